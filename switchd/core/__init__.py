@@ -1,0 +1,1 @@
+"""The model: no I/O, no wall clock, no asyncio."""

@@ -1,0 +1,172 @@
+"""Packets in order of deadline, with summaries that are cheap to keep up.
+
+Packets lie in short sorted lists at the leaves of an AVL tree. A small buffer is one list, where
+`bisect` does all the work. A summary (the heaviest packet, the chain) is a `Fold`: it is computed
+when asked for and cached in each node, and a change forgets only the caches on its own path. So a
+question costs O(log n), and one that nobody asks costs nothing.
+"""
+
+from bisect import bisect_left, insort
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
+
+from switchd.core.packet import Packet
+
+LEAF_SIZE = 64
+
+T = TypeVar("T")
+
+
+class Fold(Generic[T]):
+    """A summary: how to make it of a sorted list, and of an earlier and a later summary."""
+
+    def __init__(self, of_leaf: Callable[[list[Packet]], T], join: Callable[[T, T], T]) -> None:
+        self.of_leaf = of_leaf
+        self.join = join
+
+    def of(self, node: "Node") -> T:
+        cache = node.cache
+        if cache is None:
+            cache = node.cache = {}
+        summary: T | None = cache.get(self)
+        if summary is None:
+            if node.height:
+                summary = self.join(self.of(node.left), self.of(node.right))
+            else:
+                summary = self.of_leaf(node.packets)
+            cache[self] = summary
+        return summary
+
+
+class Node:
+    """A leaf (height 0) holds `packets`. A branch holds those before `split` on its `left`."""
+
+    __slots__ = ("cache", "height", "left", "packets", "right", "split")
+    left: "Node"
+    right: "Node"
+    split: tuple[int, float, int]
+
+    def __init__(self, packets: list[Packet]) -> None:
+        self.packets = packets
+        self.height = 0
+        self.cache: dict[Fold[Any], Any] | None = None
+
+    def link(self, left: "Node", split: tuple[int, float, int], right: "Node") -> "Node":
+        self.left, self.split, self.right = left, split, right
+        self.height = 1 + max(left.height, right.height)
+        self.cache = None
+        return self
+
+    def rebalance(self) -> None:
+        """Rotate in place, so that the parent need not be told."""
+        lean = self.left.height - self.right.height
+        if lean > 1:
+            if self.left.right.height > self.left.left.height:
+                self.left.rotate_left()
+            self.rotate_right()
+        elif lean < -1:
+            if self.right.left.height > self.right.right.height:
+                self.right.rotate_right()
+            self.rotate_left()
+        else:
+            self.link(self.left, self.split, self.right)
+
+    def rotate_left(self) -> None:
+        child = self.right
+        split, outer = child.split, child.right
+        self.link(child.link(self.left, self.split, child.left), split, outer)
+
+    def rotate_right(self) -> None:
+        child = self.left
+        split, outer = child.split, child.left
+        self.link(outer, split, child.link(child.right, self.split, self.right))
+
+    def leaves(self) -> Iterator[list[Packet]]:
+        stack = [self]
+        while stack:
+            node = stack.pop()
+            if node.height:
+                stack += (node.right, node.left)
+            else:
+                yield node.packets
+
+
+class PacketTree:
+    """A sorted set of packets. `head` is its first leaf, which is empty only if the set is."""
+
+    __slots__ = ("head", "root", "size")
+
+    def __init__(self) -> None:
+        self.head: list[Packet] = []
+        self.root = Node(self.head)
+        self.size = 0
+
+    def __iter__(self) -> Iterator[Packet]:
+        for packets in self.root.leaves():
+            yield from packets
+
+    def __contains__(self, packet: Packet) -> bool:
+        node = self.root
+        while node.height:
+            node = node.left if packet < node.split else node.right
+        index = bisect_left(node.packets, packet)
+        return index < len(node.packets) and node.packets[index] is packet
+
+    def add(self, packet: Packet) -> None:
+        node = self.root
+        node.cache = None
+        while node.height:
+            node = node.left if packet < node.split else node.right
+            node.cache = None
+        packets = node.packets
+        insort(packets, packet)
+        self.size += 1
+        if len(packets) > LEAF_SIZE:
+            branches = self._branches_above(packet)
+            earlier, later = packets[: LEAF_SIZE // 2], packets[LEAF_SIZE // 2 :]
+            node.packets = []
+            # The key alone, or the split would keep a payload alive after its packet has gone.
+            node.link(Node(earlier), later[0][:3], Node(later))
+            self._repair(branches)
+
+    def remove(self, packet: Packet) -> None:
+        """Take out this very packet, or raise KeyError."""
+        node = self.root
+        node.cache = None
+        while node.height:
+            node = node.left if packet < node.split else node.right
+            node.cache = None
+        packets = node.packets
+        index = bisect_left(packets, packet)
+        if index == len(packets) or packets[index] is not packet:
+            raise KeyError(packet)
+        del packets[index]
+        self.size -= 1
+        if node is self.root:
+            return
+        if self.size <= LEAF_SIZE // 2:
+            self.head = list(self)
+            self.root = Node(self.head)
+        elif not packets:
+            *branches, parent = self._branches_above(packet)
+            sibling = parent.right if parent.left is node else parent.left
+            if not branches:
+                self.root = sibling
+            elif branches[-1].left is parent:
+                branches[-1].left = sibling
+            else:
+                branches[-1].right = sibling
+            self._repair(branches)
+
+    def _branches_above(self, packet: Packet) -> list[Node]:
+        branches = []
+        node = self.root
+        while node.height:
+            branches.append(node)
+            node = node.left if packet < node.split else node.right
+        return branches
+
+    def _repair(self, branches: list[Node]) -> None:
+        for branch in reversed(branches):
+            branch.rebalance()
+        self.head = next(self.root.leaves())

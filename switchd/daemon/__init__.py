@@ -1,0 +1,1 @@
+"""The running port: clock, HTTP, MQTT and metrics around the core."""

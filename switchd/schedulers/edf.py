@@ -1,0 +1,12 @@
+from switchd.core.buffer import Buffer
+from switchd.core.packet import Packet
+from switchd.core.scheduler import Scheduler
+
+
+class Edf(Scheduler):
+    """Send the packet that expires first."""
+
+    needs_deadlines = False
+
+    def choose(self, buffer: Buffer) -> Packet:
+        return buffer.earliest()

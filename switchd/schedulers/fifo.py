@@ -1,0 +1,12 @@
+from switchd.core.buffer import Buffer
+from switchd.core.packet import Packet
+from switchd.core.scheduler import Scheduler
+
+
+class Fifo(Scheduler):
+    """Send the oldest packet."""
+
+    needs_deadlines = False
+
+    def choose(self, buffer: Buffer) -> Packet:
+        return buffer.oldest()

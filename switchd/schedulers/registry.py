@@ -1,0 +1,114 @@
+"""From `NAME:key=value,key=value` or `path/to/file.py:Class` to a scheduler.
+
+Loading a file runs it, so text from the network or from a data file is given `allow_files=False`.
+That holds for a scheduler nested in another's options too.
+"""
+
+import re
+import sys
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+from switchd.core.errors import InputError, quote, unknown
+from switchd.core.scheduler import Scheduler
+from switchd.schedulers.options import parse_options
+
+ENTRY_POINT_GROUP = "switchd.schedulers"
+DEFAULT_SCHEDULER = "mix-r"
+MAX_SPEC_LENGTH = 1000
+MAX_NESTING = 8
+
+# Each name's class. It is found in the module of the same name, and imported when first used.
+BUILT_IN = {
+    "mix-r": "MixR",
+    "fifo": "Fifo",
+    "edf": "Edf",
+    "greedy": "Greedy",
+}
+
+_FILE_SPEC = re.compile(
+    r"(?P<path>(?:[A-Za-z]:)?[^:]+\.py)(?::(?P<name>\w*))?(?::(?P<options>.*))?"
+)
+
+
+def scheduler_names() -> list[str]:
+    """The built-in names, then those of installed packages."""
+    from importlib.metadata import entry_points
+
+    return [*BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names - BUILT_IN.keys())]
+
+
+def scheduler_class(name: str) -> type[Scheduler]:
+    if name in BUILT_IN:
+        module = import_module(f"switchd.schedulers.{name.replace('-', '_')}")
+        return _as_scheduler_class(getattr(module, BUILT_IN[name]), name)
+    from importlib.metadata import entry_points
+
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        try:
+            loaded = entry.load()
+        except (Exception, SystemExit) as error:
+            raise InputError(f"cannot load scheduler {name!r}: {error!r}") from error
+        return _as_scheduler_class(loaded, name)
+    raise InputError(unknown("scheduler", name, scheduler_names()))
+
+
+def create_scheduler(spec: str = DEFAULT_SCHEDULER, *, allow_files: bool = True) -> Scheduler:
+    """A fresh scheduler, from the text that `--scheduler` takes."""
+    if len(spec) > MAX_SPEC_LENGTH:
+        raise InputError(f"a scheduler is written in at most {MAX_SPEC_LENGTH} characters")
+    return _create(spec, allow_files, depth=0)
+
+
+def _create(spec: str, allow_files: bool, depth: int) -> Scheduler:
+    if depth > MAX_NESTING:
+        raise InputError(f"schedulers nest at most {MAX_NESTING} deep")
+    if file := _FILE_SPEC.fullmatch(spec.strip()):
+        if not allow_files:
+            raise InputError("a scheduler can be loaded from a file only on the command line")
+        name, options = file["name"], file["options"] or ""
+        if not name:
+            raise InputError(f"name the class too: {file['path']}:ClassName")
+        cls = _class_in_file(Path(file["path"]).expanduser(), name)
+    else:
+        name, _, options = spec.strip().partition(":")
+        cls = scheduler_class(name)
+    try:
+        return cls(**parse_options(cls, options, lambda x: _create(x, allow_files, depth + 1)))
+    except ValueError as error:
+        raise InputError(f"scheduler {name}: {error}") from error
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot create scheduler {name}: {error!r}") from error
+
+
+def _class_in_file(path: Path, name: str) -> type[Scheduler]:
+    module_name = f"switchd_plugin:{path.resolve()}"
+    module = ModuleType(module_name)
+    module.__file__ = str(path)
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    sys.modules[module_name] = module  # Dataclasses and type hints look their module up.
+    try:
+        # Not imported, so that an edit is never hidden by stale bytecode.
+        exec(compile(source, path, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot load {path}: {type(error).__name__}: {error}") from error
+    if not hasattr(module, name):
+        found = [key for key, value in vars(module).items() if _has_choose(value)]
+        raise InputError(f"{path}: {unknown('class', name, found)}")
+    return _as_scheduler_class(getattr(module, name), name)
+
+
+def _has_choose(cls: object) -> bool:
+    return isinstance(cls, type) and getattr(cls, "choose", None) not in (None, Scheduler.choose)
+
+
+def _as_scheduler_class(cls: type, name: str) -> type[Scheduler]:
+    if not _has_choose(cls):
+        raise InputError(f"{quote(name)} is not a class with a method choose(self, buffer)")
+    if issubclass(cls, Scheduler):
+        return cls
+    return type(cls.__name__, (cls, Scheduler), {"__doc__": cls.__doc__})

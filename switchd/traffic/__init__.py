@@ -1,0 +1,1 @@
+"""Traffic: traces, their readers and writers, and generated workloads."""

@@ -1,0 +1,168 @@
+from collections import Counter
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from switchd import InputError, Port, Scheduler, SchedulerError, create_scheduler
+from switchd.schedulers.registry import BUILT_IN
+from tests.support import port_with
+
+
+def events_of(port):
+    events = []
+    port.on_transmit = lambda packet, slot: events.append((slot, packet.weight, "sent"))
+    port.on_drop = lambda packet, reason, slot: events.append((slot, packet.weight, reason))
+    return events
+
+
+def test_a_slot_is_arrivals_then_one_transmission_then_expiry():
+    port = port_with([], "greedy")
+    events = events_of(port)
+    for weight, deadline in [(1, 1), (9, 1), (5, 2), (3, 2), (7, 0)]:
+        port.admit(weight, deadline)
+    port.drain()
+    assert events == [
+        (0, 7, "late"),
+        (0, 9, "sent"),
+        (0, 1, "expired"),
+        (1, 5, "sent"),
+        (1, 3, "expired"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("overflow", "newcomer", "lost"),
+    [("drop-lightest", 9, 2), ("drop-lightest", 1, 1), ("drop-tail", 9, 9)],
+)
+def test_overflow_policies(overflow, newcomer, lost):
+    port = port_with([(5, 3), (2, 3)], capacity=2, overflow=overflow)
+    events = events_of(port)
+    port.admit(newcomer, 3)
+    assert events == [(0, lost, "overflow")]
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_one_packet_too_many_is_exactly_one_overflow(name):
+    port = port_with([(1 + n % 7, 500) for n in range(101)], name, capacity=100)
+    assert (port.dropped["overflow"].packets, port.pending.packets) == (1, 100)
+
+
+def test_a_seed_repeats_a_run_and_another_seed_does_not():
+    def run(seed):
+        port = port_with([(100 + n, 1 + n) for n in range(100)], seed=seed)
+        events = events_of(port)
+        port.drain()
+        return events
+
+    assert run(1) == run(1) != run(2)
+
+
+def test_idle_stretches_are_jumped():
+    port = port_with([(1, 10**15)])
+    port.run_until(10**14)
+    assert (port.slot, port.transmitted.packets) == (10**14, 1)
+
+
+def test_flows_past_the_cap_share_one_page():
+    port = port_with([], max_flows=2)
+    for flow in "abcda":
+        port.admit(1, 9, flow)
+    port.drain()
+    sent = {flow: page.transmitted.packets for flow, page in port.flows.items()}
+    assert sent == {"a": 2, "b": 1, "other": 2}
+
+
+@pytest.mark.parametrize(
+    "packet",
+    [(0, 1), (-1, 1), (float("nan"), 1), (1e31, 1), (True, 1), ("1", 1), (1, -1), (1, 1.5)],
+)
+def test_a_bad_packet_is_not_received(packet):
+    port = port_with([])
+    with pytest.raises(InputError, match="weight"):
+        port.admit(*packet)
+    assert port.received.packets == 0
+
+
+NONSENSE = {
+    "raises": lambda buffer: 1 / 0,
+    "exits": lambda buffer: exit(3),
+    "text": lambda buffer: "first",
+    "forged packet": lambda buffer: buffer.earliest()._replace(weight=99.0),
+    "half a distribution": lambda buffer: {buffer.earliest(): 0.5},
+    "nan": lambda buffer: {buffer.earliest(): float("nan")},
+}
+
+
+@pytest.mark.parametrize("kind", NONSENSE)
+def test_a_failing_scheduler_is_named_or_replaced(kind):
+    class Broken(Scheduler):
+        def choose(self, buffer):
+            return NONSENSE[kind](buffer)
+
+    port = Port(Broken())
+    packet = port.admit(4, 1)
+    with pytest.raises(SchedulerError, match="Broken failed in slot 0"):
+        port.step()
+    port.on_failure = lambda error: create_scheduler()
+    assert port.step() is packet
+    assert port.transmitted.weight == 4
+
+
+class BooksBalance(RuleBasedStateMachine):
+    schedulers = st.sampled_from(list(BUILT_IN))
+
+    @initialize(
+        name=schedulers,
+        capacity=st.integers(1, 8),
+        overflow=st.sampled_from(["drop-lightest", "drop-tail"]),
+    )
+    def start(self, name, capacity, overflow):
+        self.port = port_with([], name, capacity=capacity, overflow=overflow, max_flows=2)
+        self.admitted, self.outcomes, self.slots_used = [], Counter(), set()
+        self.port.on_transmit = self.sent
+        self.port.on_drop = lambda packet, reason, slot: self.outcomes.update([packet])
+
+    def sent(self, packet, slot):
+        assert packet.arrival <= slot < packet.expires
+        assert slot not in self.slots_used
+        self.slots_used.add(slot)
+        self.outcomes[packet] += 1
+
+    @rule(
+        packets=st.lists(st.tuples(st.integers(1, 40), st.integers(0, 6), st.sampled_from("abcd")))
+    )
+    def admit(self, packets):
+        self.admitted += [self.port.admit(weight / 4, *rest) for weight, *rest in packets]
+
+    @rule(slots=st.integers(1, 3))
+    def run(self, slots):
+        self.port.run_until(self.port.slot + slots)
+
+    @precondition(lambda self: len(self.port.buffer))
+    @rule(data=st.data())
+    def withdraw(self, data):
+        self.port.withdraw(data.draw(st.sampled_from(list(self.port.buffer))))
+
+    @rule(name=schedulers)
+    def change_scheduler(self, name):
+        self.port.set_scheduler(create_scheduler(name))
+
+    @rule()
+    def shut_down(self):
+        self.port.shut_down()
+
+    @invariant()
+    def every_packet_is_in_exactly_one_place(self):
+        port = self.port
+        assert self.outcomes + Counter(port.buffer) == Counter(self.admitted)
+        parts = [port.transmitted, port.pending, *port.dropped.values()]
+        assert port.received.packets == sum(part.packets for part in parts) == len(self.admitted)
+        assert port.received.weight == sum(part.weight for part in parts)
+        assert len(port.buffer) <= port.capacity
+        assert all(packet.expires > port.slot for packet in port.buffer)
+
+
+TestBooksBalance = BooksBalance.TestCase
+TestBooksBalance.settings = settings(max_examples=100, stateful_step_count=30)

@@ -1,0 +1,59 @@
+"""What tests in every folder need."""
+
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+from switchd import Port, create_scheduler
+
+SWITCHD = [sys.executable, "-m", "switchd"]
+
+
+def program(name):
+    """The path of a system program. Without it a test skips on a user's machine and fails in CI."""
+    folders = [os.path.dirname(sys.executable), os.environ.get("PATH", ""), "/usr/sbin"]  # noqa: PTH120
+    if path := shutil.which(name, path=os.pathsep.join(folders)):
+        return path
+    if os.environ.get("CI"):
+        pytest.fail(f"{name} is not installed")
+    pytest.skip(f"needs {name}, which is not installed")
+
+
+def clean_environment(**extra):
+    return {k: v for k, v in os.environ.items() if not k.startswith("SWITCHD_")} | extra
+
+
+def run_switchd(*arguments, env=None, **options):
+    return subprocess.run(
+        [*SWITCHD, *map(str, arguments)],
+        env=clean_environment(**(env or {})),
+        **({"capture_output": True, "text": True, "timeout": 120} | options),
+    )
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, timeout=30):
+    """The first true result. The time limit only ends a hang; it is no claim about speed."""
+    end = time.monotonic() + timeout
+    while not (result := condition()):
+        assert time.monotonic() < end, "the condition never came true"
+        time.sleep(0.02)
+    return result
+
+
+def port_with(packets, scheduler="mix-r", **options):
+    """A port in slot 0 that has admitted these (weight, deadline) pairs."""
+    port = Port(create_scheduler(scheduler), **options)
+    for weight, deadline in packets:
+        port.admit(weight, deadline)
+    return port
