@@ -1,6 +1,6 @@
 """The scheduler protocol: one method that a rule must have, and a few that it may."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from math import fsum, isclose
 from random import Random
 from typing import Any
@@ -46,9 +46,8 @@ class Scheduler:
         """A pending packet has left unsent."""
 
 
-def distribution(choice: object, buffer: Buffer) -> dict[Packet | None, float]:
+def distribution(choice: Any, buffer: Buffer) -> dict[Packet | None, float]:
     """Any answer of `choose` as positive probabilities. Nonsense raises SchedulerError."""
-    odds: Collection[tuple[Any, Any]]
     odds = choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)]
     for packet, probability in odds:
         if packet is not None and packet not in buffer:

@@ -11,8 +11,8 @@ from pathlib import Path
 from types import ModuleType
 
 from switchd.core.errors import InputError, quote, unknown
+from switchd.core.options import parse_options
 from switchd.core.scheduler import Scheduler
-from switchd.schedulers.options import parse_options
 
 ENTRY_POINT_GROUP = "switchd.schedulers"
 DEFAULT_SCHEDULER = "mix-r"

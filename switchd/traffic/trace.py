@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from itertools import repeat
 from operator import add
 
+MAX_PACKETS = 20_000_000
+
 Row = tuple[int, float, int, str, str | None]
 
 

@@ -1,4 +1,4 @@
-"""A scheduler's options are its constructor's parameters, read from `key=value,key=value`."""
+"""The options of a scheduler or workload: its constructor's parameters, as `key=value,…`."""
 
 from collections.abc import Callable
 from inspect import Parameter, signature
@@ -6,7 +6,6 @@ from math import isfinite
 from typing import Any
 
 from switchd.core.errors import InputError, quote, unknown
-from switchd.core.scheduler import Scheduler
 
 _BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -16,7 +15,7 @@ def options_of(cls: type) -> dict[str, Parameter]:
     return {k: p for k, p in signature(cls).parameters.items() if p.kind not in variadic}
 
 
-def parse_options(cls: type, text: str, nested: Callable[[str], Scheduler]) -> dict[str, Any]:
+def parse_options(cls: type, text: str, nested: Callable[[str], object] = str) -> dict[str, Any]:
     """Keyword arguments for `cls`. `nested` makes an option that is itself a scheduler."""
     known = options_of(cls)
     values: dict[str, Any] = {}

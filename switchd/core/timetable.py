@@ -1,0 +1,40 @@
+"""When slots fall, in whole nanoseconds from the start. Integers do not drift."""
+
+from fractions import Fraction
+from typing import Protocol
+
+SECOND = 10**9
+MILLISECOND = 10**6
+
+
+class Timetable(Protocol):
+    @property
+    def rate(self) -> float:
+        """Slots a second, on average."""
+
+    def slots_by(self, time: int) -> int:
+        """How many slots have been played by this time."""
+
+    def time_of(self, slot: int) -> int:
+        """When this slot is played."""
+
+    def slots_within(self, span: int, time: int, slot: int) -> int:
+        """The deadline in slots of a packet that comes at `time`, before `slot`, for `span`."""
+
+
+class Steady:
+    """Slots of one length. Each is played at its end, when all of its arrivals are in."""
+
+    def __init__(self, rate: float | Fraction) -> None:
+        exact = Fraction(str(rate))  # 0.1 means a tenth, not the double next to it.
+        self.rate = float(exact)
+        self._slots, self._span = exact.numerator, exact.denominator * SECOND
+
+    def slots_by(self, time: int) -> int:
+        return time * self._slots // self._span
+
+    def time_of(self, slot: int) -> int:
+        return -(-(slot + 1) * self._span // self._slots)
+
+    def slots_within(self, span: int, time: int, slot: int) -> int:
+        return span * self._slots // self._span

@@ -1,0 +1,64 @@
+"""TOML files, checked against a pydantic model, with errors in a user's words."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from switchd.core.errors import InputError, unknown
+from switchd.traffic.decoding import read_small_text
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Keys come back in lower case and with underscores, so `mqtt-port` works as the flag does."""
+    try:
+        return _with_plain_keys(tomllib.loads(read_small_text(path)), path)  # type: ignore[no-any-return]
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+
+
+def read_config(path: Path, model: type[Model]) -> Model:
+    try:
+        return model.model_validate(read_toml(path))
+    except ValidationError as error:
+        raise InputError(f"{path}: {': '.join(explain(error, model)).lstrip(': ')}") from None
+
+
+def explain(error: ValidationError, model: type[BaseModel]) -> tuple[str, str]:
+    """Where the first fault is, and what it is. The value is left out: it may be a secret."""
+    faults = error.errors()
+    # A misspelt key also shows up as a missing one, and is the better clue.
+    fault = next((f for f in faults if f["type"] == "extra_forbidden"), faults[0])
+    path, message = fault["loc"], fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "extra_forbidden":
+        *parents, key = path
+        for parent in parents:
+            if field := model.model_fields.get(str(parent)):
+                model = _model_in(field.annotation) or model
+        path, message = tuple(parents), unknown("key", str(key), model.model_fields)
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in path)
+    return place.removeprefix("."), message[:1].lower() + message[1:]
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)
+
+
+def _with_plain_keys(value: Any, path: Path) -> Any:
+    if isinstance(value, list):
+        return [_with_plain_keys(item, path) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table = {}
+    for key, item in value.items():
+        if (plain := key.strip().lower().replace("-", "_")) in table:
+            raise InputError(f"{path}: the key {plain!r} is given twice")
+        table[plain] = _with_plain_keys(item, path)
+    return table
