@@ -1,0 +1,19 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def option(metavar: str | None, help: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, **settings)
+
+
+Seed = Annotated[int, option("N", "The same seed gives the same result.", min=0)]
+Load = Annotated[float, option("X", "Mean packets a slot; 1 just fills the link.")]
+TokenFile = Annotated[Path | None, option("FILE", "Read the token from this file.")]
+PasswordFile = Annotated[Path | None, option("FILE", "Read the broker's password from this file.")]
+CaFile = Annotated[Path | None, option("FILE", "Trust these authorities, not the system's.")]
+CertFile = Annotated[Path | None, option("FILE", "A client certificate for the broker.")]
+KeyFile = Annotated[Path | None, option("FILE", "Its key, unless that is in the same file.")]

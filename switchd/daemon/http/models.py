@@ -1,0 +1,130 @@
+"""The bodies of requests and responses, which the OpenAPI schema is made from."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from switchd.core.packet import MAX_DEADLINE, DropReason
+from switchd.core.port import Overflow
+from switchd.daemon.limits import MAX_RATE, MIN_RATE
+from switchd.daemon.mqtt.inbox import SkipReason
+from switchd.daemon.mqtt.outbox import LossReason
+from switchd.daemon.switch import Ingress
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Change(Request):
+    """What is left out stays as it is."""
+
+    scheduler: str | None = Field(None, examples=["edf"], description="NAME or NAME:key=value,…")
+    rate: float | None = Field(None, ge=MIN_RATE, le=MAX_RATE, examples=[50])
+    paused: bool | None = Field(None, examples=[False])
+
+
+class Step(Request):
+    slots: Annotated[int, Field(ge=0, le=MAX_DEADLINE), BeforeValidator(_whole)] = 1
+
+
+class Error(BaseModel):
+    error: str = Field(examples=["item 2: weight must be a number above 0 and at most 1e+30"])
+    field: str | None = Field(examples=["weight"])
+    item: int | None = Field(examples=[2], description="The position in a batch, from 0.")
+
+
+class Receipt(BaseModel):
+    slot: int = Field(description="The arrival slot.")
+    accepted: int
+    dropped: int = Field(description="How many of the accepted were dropped at once.")
+    ids: list[str]
+
+
+class PacketFields(BaseModel):
+    id: str
+    weight: float
+    flow: str
+
+
+class PacketState(PacketFields):
+    state: Literal["pending", "transmitted", "dropped"]
+    reason: DropReason | None
+    arrival: int
+    slot: int | None = Field(description="When it was sent or dropped.")
+    deadline: int = Field(description="In slots from its arrival.")
+    expires: int = Field(description="The first slot in which it can no longer be sent.")
+
+
+class Sent(PacketFields):
+    arrival: int
+    slot: int
+
+
+class Stepped(BaseModel):
+    slot: int
+    transmitted: list[Sent]
+
+
+class Pending(PacketFields):
+    deadline: int = Field(description="Slots left.")
+
+
+class Choice(Pending):
+    probability: float
+
+
+class Decision(BaseModel):
+    slot: int
+    choices: list[Choice] = Field(description="The packets with a probability above 0.")
+    idle_probability: float
+
+
+class Tally(BaseModel):
+    packets: int
+    weight: float
+
+
+class Totals(BaseModel):
+    received: Tally
+    transmitted: Tally
+    dropped: dict[DropReason, Tally]
+
+
+class MqttStatus(BaseModel):
+    broker: str
+    connected: bool
+    error: str | None
+    delivered: int
+    waiting: int
+    undelivered: dict[LossReason, int]
+    skipped: dict[SkipReason, int]
+
+
+class PortSetup(BaseModel):
+    name: str
+    version: str
+    slot: int = Field(description="The next slot to be decided.")
+    scheduler: str
+    scheduler_error: str | None = Field(description="Why the last scheduler was replaced.")
+    seed: int
+    rate: int | float
+    clock: Literal["realtime", "manual"]
+    paused: bool
+    capacity: int
+    overflow: Overflow
+
+
+class PortStatus(Totals, PortSetup):
+    pending: Tally
+    rejected: dict[Ingress, int]
+    mqtt: MqttStatus | None
+    flows: dict[str, Totals]
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"

@@ -1,0 +1,175 @@
+"""Every route but `POST /v1/packets`. Handlers are coroutines, so all run on the clock's thread."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Depends, Request, Response
+from fastapi.responses import StreamingResponse
+from prometheus_client import generate_latest
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.types import Receive, Scope, Send
+
+from switchd.core.errors import quote
+from switchd.daemon import status
+from switchd.daemon.events import EventHub
+from switchd.daemon.http import models
+from switchd.daemon.parts import Parts
+from switchd.daemon.refusal import Refusal
+
+
+class _AnyText(PathConvertor):
+    regex = "(?s:.+)"  # An id may hold slashes and line breaks.
+
+
+register_url_convertor("text", _AnyText())
+router = APIRouter()
+
+
+async def _parts(request: Request) -> Parts:
+    parts: Parts = request.app.state.parts
+    return parts
+
+
+async def _caught_up(request: Request) -> Parts:
+    parts = await _parts(request)
+    await parts.switch.caught_up()
+    return parts
+
+
+AsItIs = Annotated[Parts, Depends(_parts)]
+Current = Annotated[Parts, Depends(_caught_up)]
+
+
+def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
+    return {code: {"model": models.Error, "description": text} for code, text in meanings.items()}
+
+
+BAD_BODY = {400: "Not JSON", 413: "Past a size limit", 422: "A field is wrong"}
+CLOSING = {503: "Shutting down"}
+UNKNOWN_ID = {404: "Not pending, and not in the history"}
+
+
+@router.get(
+    "/v1/packets/{id:text}",
+    tags=["packets"],
+    response_model=models.PacketState,
+    responses=errors(UNKNOWN_ID),
+)
+async def get_packet(id: str, parts: Current) -> Any:
+    """What became of a packet."""
+    if (state := parts.switch.ledger.describe(id)) is None:
+        raise Refusal(404, f"no packet {quote(id)} is pending or in the history", "id")
+    return state
+
+
+@router.delete(
+    "/v1/packets/{id:text}",
+    tags=["packets"],
+    response_model=models.PacketState,
+    responses=errors(UNKNOWN_ID | {409: "No longer pending"}),
+)
+async def withdraw_packet(id: str, parts: Current) -> Any:
+    """Drop a pending packet, as `withdrawn`."""
+    if (state := (await get_packet(id, parts))["state"]) != "pending":
+        raise Refusal(409, f"packet {quote(id)} was already {state}", "id")
+    parts.switch.port.withdraw(parts.switch.ledger.pending[id])
+    return await get_packet(id, parts)
+
+
+@router.get("/v1/port", tags=["port"], response_model=models.PortStatus)
+async def get_port(parts: Current) -> Any:
+    """Settings and totals: received = transmitted + pending + dropped."""
+    return parts.status()
+
+
+@router.patch(
+    "/v1/port",
+    tags=["port"],
+    response_model=models.PortStatus,
+    responses=errors(BAD_BODY | CLOSING | {409: "A link trace sets the rate"}),
+)
+async def change_port(change: models.Change, parts: Current) -> Any:
+    """Change the scheduler or the rate, pause or resume. Pending packets stay."""
+    parts.switch.change(change.scheduler, change.rate, change.paused)
+    return parts.status()
+
+
+@router.post(
+    "/v1/port/reset",
+    tags=["port"],
+    response_model=models.PortStatus,
+    responses=errors(CLOSING | {422: "The scheduler's file no longer loads"}),
+)
+async def reset_port(parts: Current) -> Any:
+    """Start a fresh run: slot 0, an empty buffer, empty books and the same seed."""
+    parts.switch.reset()
+    return parts.status()
+
+
+@router.post(
+    "/v1/clock/step",
+    tags=["port"],
+    response_model=models.Stepped,
+    responses=errors(BAD_BODY | {409: "The clock is running"}),
+)
+async def step_clock(parts: AsItIs, step: Annotated[models.Step | None, Body()] = None) -> Any:
+    """Play slots on a manual or paused clock. With no body, one."""
+    sent = await parts.switch.step(1 if step is None else step.slots)
+    return {"slot": parts.switch.port.slot, "transmitted": sent}
+
+
+@router.get("/v1/decision", tags=["port"], response_model=models.Decision)
+async def get_decision(parts: Current) -> Any:
+    """What the scheduler would do now. This changes nothing."""
+    return status.decision(parts.switch)
+
+
+class EventStream(StreamingResponse):
+    media_type = "text/event-stream"
+
+
+class _HubStream(EventStream):
+    def __init__(self, hub: EventHub) -> None:
+        self._hub, self._reader = hub, hub.join()
+        headers = {"cache-control": "no-cache", "x-accel-buffering": "no"}
+        super().__init__(hub.stream(self._reader), headers=headers)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self._hub.leave(self._reader)
+
+
+@router.get(
+    "/v1/events", tags=["watch"], response_class=EventStream, responses=errors({429: "Too many"})
+)
+async def stream_events(parts: Current) -> Response:
+    """Server-sent events: `transmitted`, `dropped`, and `gap` when the reader missed some."""
+    return _HubStream(parts.events)
+
+
+class Exposition(Response):
+    media_type = CONTENT_TYPE_PLAIN_0_0_4
+
+
+@router.get("/metrics", tags=["watch"], response_class=Exposition)
+async def get_metrics(request: Request, parts: Current) -> bytes:
+    """Prometheus metrics."""
+    return generate_latest(request.app.state.registry)
+
+
+@router.get("/healthz", tags=["watch"], responses=errors({503: "A vital task has died"}))
+async def get_health(parts: AsItIs) -> models.Health:
+    """200 while the clock task lives."""
+    if parts.failure is not None:
+        raise Refusal(503, "a task that the port needs has stopped")
+    return models.Health()
+
+
+@router.get("/readyz", tags=["watch"], responses=errors({503: "Not ready"}))
+async def get_readiness(parts: AsItIs) -> models.Health:
+    """200 once the clock task runs and MQTT, if on, is subscribed."""
+    if reason := parts.why_not_ready():
+        raise Refusal(503, reason)
+    return await get_health(parts)
