@@ -1,0 +1,116 @@
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from switchd.cli import arguments
+from switchd.cli.arguments import option
+from switchd.cli.output import Format, FormatOption, note, print_result, progress, warn
+from switchd.core.errors import InputError
+
+if TYPE_CHECKING:
+    from switchd.feed.feeder import Feeder
+    from switchd.traffic.trace import Row
+
+
+def command(
+    trace: Annotated[
+        Path | None, typer.Argument(help="Without one, traffic is generated.", show_default=False)
+    ] = None,
+    to: Annotated[
+        str, option("URL", "http://host:port or mqtt[s]://[user:password@]host[:port].")
+    ] = "http://127.0.0.1:8080",
+    name: Annotated[str, option("TEXT", "The port's name, for MQTT.")] = "port0",
+    rate: Annotated[float | None, option("X", "Slots a second, in place of the port's.")] = None,
+    control: Annotated[
+        str | None, option("URL", "With MQTT: the port's HTTP address, to follow or step it.")
+    ] = None,
+    workload: Annotated[str, option("SPEC", "What to generate; see `generate`.")] = "mix",
+    load: arguments.Load = 1.5,
+    slots: Annotated[int, option("N", "For how long to generate.", min=1)] = 5000,
+    forever: Annotated[bool, option(None, "Generate until interrupted.", "--forever")] = False,
+    seed: arguments.Seed = 0,
+    token: Annotated[
+        str | None, option("TEXT", "The port's token.", envvar="SWITCHD_TOKEN")
+    ] = None,
+    token_file: Annotated[
+        Path | None, option("FILE", "Read it from this file.", envvar="SWITCHD_TOKEN_FILE")
+    ] = None,
+    mqtt_password_file: arguments.PasswordFile = None,
+    mqtt_ca_file: arguments.CaFile = None,
+    mqtt_cert_file: arguments.CertFile = None,
+    mqtt_key_file: arguments.KeyFile = None,
+    format: FormatOption = Format.TABLE,
+) -> None:
+    """Send a trace, or generated traffic, to a running port.
+
+    Packets are paced by the port's clock. A manual clock is stepped, to the end of the last
+    deadline.
+    """
+    import asyncio
+    import signal
+
+    from switchd.daemon.mqtt.address import BrokerAddress
+    from switchd.daemon.mqtt.topics import check_name
+    from switchd.daemon.token import load_token
+    from switchd.feed.feeder import Feeder
+    from switchd.feed.http import HttpPort
+    from switchd.traffic.files import read_trace
+    from switchd.traffic.workloads import arrivals
+
+    if rate is not None and not 0 < rate <= 1e9:
+        raise InputError("--rate must be above 0 and at most 1e9")
+    token = load_token(None if token_file else token, token_file)
+    rows: Iterable[Row]
+    if trace is None:
+        generated = arrivals(workload, load, seed, None if forever else slots)
+        rows, total = ((*arrival, None) for arrival in generated), None
+    elif forever:
+        raise InputError("--forever is for generated traffic; leave out the trace")
+    else:
+        rows = read_trace(trace)
+        total = len(rows)
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with progress("Sending", total) as advance:
+        feeder = Feeder(rows, advance, warn)
+        if to.startswith(("http://", "https://")):
+            work = feeder.over_http(to, token, rate)
+        else:
+            try:
+                broker = BrokerAddress.parse(to, others="http://host:port, ")
+            except InputError as error:
+                raise InputError(f"--to {error}") from None
+            broker = broker.with_files(
+                mqtt_password_file, mqtt_ca_file, mqtt_cert_file, mqtt_key_file
+            )
+            http = None if control is None else HttpPort(control, token)
+            work = feeder.over_mqtt(broker, check_name(name), rate, http)
+        interrupted = False
+        try:
+            with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+                runner.run(work)
+        except KeyboardInterrupt:
+            interrupted = True
+        except (InputError, OSError):
+            if feeder.packets:
+                note(f"{feeder.packets:,} packets were sent before this")
+            raise
+    _print_summary(feeder, format)
+    if feeder.rejection:
+        raise OSError(f"the port rejected {feeder.rejection}")
+    if interrupted and not forever:
+        raise OSError("interrupted before the end")
+
+
+def _print_summary(feeder: "Feeder", format: Format) -> None:
+    sent = {"packets": feeder.packets, "weight": feeder.weight}
+    tallies: dict[str, Any] = {"sent by this feed": sent}
+    if (status := feeder.port_status) is not None:
+        tallies |= {f"port {key}": status[key] for key in ("received", "transmitted", "pending")}
+        dropped = status["dropped"].items()
+        tallies |= {f"port dropped: {why}": tally for why, tally in dropped if tally["packets"]}
+    document = {"sent": sent, "most_slots_behind": feeder.most_behind, "port": status}
+    print_result(format, document, [{"totals": key, **tally} for key, tally in tallies.items()])
+    if feeder.most_behind:
+        note(f"the feed ran up to {feeder.most_behind:,} slots behind the trace")

@@ -1,0 +1,1 @@
+"""A client that sends traffic to a running port, paced by that port's clock."""

@@ -1,0 +1,69 @@
+"""A port, as seen through its broker."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import aiomqtt
+from msgspec.json import encode
+
+from switchd.daemon.mqtt.address import BrokerAddress
+from switchd.daemon.mqtt.connection import client_options
+from switchd.daemon.mqtt.topics import Topics
+from switchd.daemon.waiting import until
+from switchd.feed.http import Batch
+
+RETAINED_SECONDS = 2  # How long to wait for what the broker has kept of the port's state.
+
+
+class MqttPort:
+    """`rate`, `paused` and `manual` follow the port's clock topic, and `online` its status."""
+
+    def __init__(self, client: aiomqtt.Client, topics: Topics) -> None:
+        self._client, self.topics = client, topics
+        self.rate: float | None = None
+        self.paused = self.manual = self.online = False
+        self.rejections = 0
+        self.last_rejection = ""
+
+    async def send(self, batch: Batch) -> None:
+        await self._client.publish(self.topics.input, encode(batch), qos=1)
+
+    async def listen(self) -> None:
+        with suppress(aiomqtt.MqttError):  # The next publish reports a lost connection.
+            async for message in self._client.messages:
+                with suppress(ValueError, KeyError, TypeError):  # Not a port's message, then.
+                    self._hear(message.topic.value, message.payload)
+
+    def _hear(self, topic: str, payload: bytes) -> None:
+        if topic == self.topics.status:
+            self.online = payload == b"online"
+        elif topic == self.topics.clock:
+            clock = json.loads(payload)
+            self.rate = float(clock["rate"])
+            self.paused, self.manual = bool(clock["paused"]), clock["clock"] == "manual"
+        else:
+            rejection = json.loads(payload)
+            self.rejections += 1 + rejection["suppressed"]
+            self.last_rejection = rejection["error"]
+
+
+@asynccontextmanager
+async def connect(address: BrokerAddress, name: str) -> AsyncIterator[MqttPort]:
+    topics = Topics(name)
+    try:
+        options = client_options(address)
+        async with aiomqtt.Client(**options, max_queued_incoming_messages=1000) as client:
+            port = MqttPort(client, topics)
+            listening = asyncio.create_task(port.listen())
+            try:
+                await client.subscribe(
+                    [(t, 1) for t in (topics.clock, topics.status, topics.errors)]
+                )
+                await until(lambda: port.online and port.rate, RETAINED_SECONDS)
+                yield port
+            finally:
+                listening.cancel()
+    except aiomqtt.MqttError as error:
+        raise OSError(f"no connection to {address}: {error}") from None

@@ -1,0 +1,74 @@
+import json
+
+import pytest
+
+from tests.servers import Process
+from tests.support import SWITCHD, free_port, run_switchd, wait_for
+
+TRACE = "arrival,weight,deadline,flow\n0,1,1,a\n0,9,1,b\n1,2,5,a\n1,3,1,b\n40,4,1000,a\n"
+
+
+@pytest.fixture
+def trace(tmp_path):
+    (tmp_path / "trace.csv").write_text(TRACE)
+    return tmp_path / "trace.csv"
+
+
+def feed(*arguments):
+    result = run_switchd("feed", *arguments, "--format", "json")
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout)
+
+
+@pytest.mark.parametrize("way", ["http", "mqtt"])
+def test_a_manual_clock_is_stepped_to_the_last_deadline(serve, trace, way):
+    daemon = serve("--clock", "manual", "-s", "greedy", "--mqtt", "embedded", "--mqtt-port", 0)
+    daemon.wait_ready().step(7)
+    over_mqtt = [f"mqtt://127.0.0.1:{daemon.mqtt_port}", "--control", daemon.url]
+    summary = feed(trace, "--to", *([daemon.url] if way == "http" else over_mqtt))
+    assert summary["sent"] == summary["port"]["received"] == {"packets": 5, "weight": 19}
+    assert (summary["port"]["slot"], summary["port"]["transmitted"]["weight"]) == (7 + 1040, 18)
+
+
+@pytest.mark.parametrize("way", ["http", "mqtt"])
+def test_a_paused_port_holds_the_feed_back(serve, mosquitto, trace, tmp_path, cleanup, way):
+    broker = mosquitto()
+    daemon = serve("--mqtt", broker.url, "--rate", 200).wait_ready()
+    daemon.http.patch("/v1/port", json={"paused": True})
+    to = daemon.url if way == "http" else broker.url
+    feeding = Process([*SWITCHD, "feed", trace, "--to", to], tmp_path)
+    cleanup.callback(feeding.kill)
+    daemon.wait_received(2)
+    daemon.http.patch("/v1/port", json={"paused": False})
+    assert feeding.process.wait(60) == 0
+    daemon.wait_received(5)
+    first, last = (daemon.http.get(f"/v1/packets/port0-{n}").json() for n in (1, 5))
+    assert last["arrival"] > first["arrival"]
+
+
+def test_generated_traffic_is_seeded(serve):
+    daemon = serve("--clock", "manual")
+    sent = [feed("--to", daemon.url, "--slots", 50, "--seed", seed)["sent"] for seed in (1, 1, 2)]
+    assert sent[0] == sent[1] != sent[2]
+
+
+def test_an_endless_feed_ends_on_sigterm_with_its_summary(serve, tmp_path, cleanup):
+    daemon = serve()
+    feeding = Process([*SWITCHD, "feed", "--forever", "--to", daemon.url], tmp_path)
+    cleanup.callback(feeding.kill)
+    wait_for(lambda: daemon.status()["received"]["packets"] > 100)
+    assert feeding.stop() == 0
+    assert "sent by this feed" in feeding.stdout
+
+
+@pytest.mark.parametrize("scheme", ["http", "mqtt"])
+def test_nobody_there_is_a_clear_error(trace, scheme):
+    address = f"{scheme}://127.0.0.1:{free_port()}"
+    result = run_switchd("feed", trace, "--to", address)
+    assert (result.returncode, len(result.stderr.splitlines())) == (1, 1)
+    assert address in result.stderr
+
+
+def test_a_wrong_name_is_not_fed_in_silence(mosquitto, trace):
+    result = run_switchd("feed", trace, "--to", mosquitto().url, "--name", "prot0")
+    assert (result.returncode, "no port is online" in result.stderr) == (2, True)
