@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test lint pins
 
 demo: $(VENV)/.has-base
 	$(BIN)/switchd serve --demo
@@ -15,6 +15,13 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The image's pinned dependencies. Needs uv.
+pins:
+	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		pyproject.toml --output-file deploy/image/requirements.txt
+	echo hatchling | uv pip compile --quiet --universal --python-version 3.11 --no-header \
+		--no-annotate - --output-file deploy/image/build-requirements.txt
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

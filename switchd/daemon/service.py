@@ -132,8 +132,9 @@ def _embedded_port(settings: Settings) -> int:
         return claim_port(wanted)
     except OSError as error:
         if "mqtt_port" in settings.model_fields_set:
+            reason = os.strerror(error.errno or 0)
             raise InputError(
-                f"the embedded broker cannot listen on port {wanted}: {os.strerror(error.errno or 0)}; "
+                f"the embedded broker cannot listen on port {wanted}: {reason}; "
                 "choose another --mqtt-port, or use the broker that is there with --mqtt"
             ) from None
     port = claim_port(0)

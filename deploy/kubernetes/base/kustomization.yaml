@@ -1,0 +1,12 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - deployment.yaml
+  - service.yaml
+labels:
+  - pairs: {app.kubernetes.io/name: switchd}
+    includeSelectors: true
+configMapGenerator:
+  - name: switchd
+    literals:
+      - SWITCHD_NAME=port0

@@ -1,0 +1,91 @@
+# docker compose up                      then open http://127.0.0.1:3000
+# docker compose --profile two-hops up   adds a second, slower port behind the first
+name: switchd
+
+x-switchd: &switchd
+  build: .
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+  restart: unless-stopped
+
+x-often: &often
+  interval: 3s
+  timeout: 3s
+  retries: 10
+  start_period: 30s
+
+services:
+  mosquitto:
+    image: eclipse-mosquitto:2.0.22
+    restart: unless-stopped
+    ports: ["127.0.0.1:${MQTT_PORT:-1883}:1883"]
+    volumes:
+      - ./deploy/mosquitto/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+    healthcheck:
+      <<: *often
+      test: [CMD, mosquitto_pub, -h, 127.0.0.1, -p, "1883", -q, "1", -t, health, -n]
+
+  switchd:
+    <<: *switchd
+    environment:
+      SWITCHD_NAME: port0
+      SWITCHD_MQTT: mqtt://mosquitto:1883
+      SWITCHD_RATE: ${SWITCHD_RATE:-200}
+      SWITCHD_SCHEDULER: ${SWITCHD_SCHEDULER:-mix-r}
+    ports: ["127.0.0.1:${HTTP_PORT:-8080}:8080"]
+    depends_on:
+      mosquitto: {condition: service_healthy}
+
+  second-hop:
+    <<: *switchd
+    profiles: [two-hops]
+    environment:
+      SWITCHD_NAME: port1
+      SWITCHD_MQTT: mqtt://mosquitto:1883
+      SWITCHD_MQTT_INPUT: switchd/port0/out
+      SWITCHD_RATE: "150"
+    ports: ["127.0.0.1:${SECOND_HTTP_PORT:-8081}:8080"]
+    depends_on:
+      switchd: {condition: service_healthy}
+
+  feed:
+    <<: *switchd
+    command: [feed, --to, "mqtt://mosquitto:1883", --workload, "waves:period=12000", --load, "1.4", --forever]
+    healthcheck: {disable: true}
+    depends_on:
+      switchd: {condition: service_healthy}
+
+  prometheus:
+    image: prom/prometheus:v3.13.2
+    restart: unless-stopped
+    ports: ["127.0.0.1:${PROMETHEUS_PORT:-9090}:9090"]
+    volumes:
+      - ./deploy/prometheus:/etc/prometheus:ro
+    healthcheck:
+      <<: *often
+      test: [CMD, promtool, query, instant, "http://127.0.0.1:9090", "1"]
+    depends_on:
+      switchd: {condition: service_healthy}
+
+  grafana:
+    image: grafana/grafana:13.2.3
+    restart: unless-stopped
+    environment:
+      GF_AUTH_ANONYMOUS_ENABLED: "true"
+      GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
+      GF_AUTH_DISABLE_LOGIN_FORM: "true"
+      GF_AUTH_BASIC_ENABLED: "false"
+      GF_ANALYTICS_REPORTING_ENABLED: "false"
+      GF_ANALYTICS_CHECK_FOR_UPDATES: "false"
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/switchd.json
+    ports: ["127.0.0.1:${GRAFANA_PORT:-3000}:3000"]
+    volumes:
+      - ./deploy/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
+      - ./deploy/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+    healthcheck:
+      <<: *often
+      test: [CMD, wget, -q, --spider, "http://127.0.0.1:3000/api/health"]
+    depends_on:
+      prometheus: {condition: service_healthy}

@@ -1,0 +1,122 @@
+"""Each file in deploy/, through the program that will read it where that can be had."""
+
+import json
+import os
+import re
+import subprocess
+import tomllib
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import yaml
+from packaging.requirements import Requirement
+
+from switchd import __version__
+from switchd.daemon.settings import load_settings
+from tests.deploy.files import DASHBOARD, DEPLOY, ROOT, compose_services, image_environment
+from tests.support import program
+
+
+def output(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, **({"cwd": ROOT} | options))
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def test_compose_accepts_the_file_and_publishes_only_on_loopback():
+    # The package's wrapper exits with 0 whatever happens, so its binary is called.
+    wrapper, package = program("docker-compose"), find_spec("compose")
+    binary = Path(package.origin).with_name("docker-compose") if package else wrapper
+    config = json.loads(output(binary, "--profile", "two-hops", "config", "--format", "json"))
+    assert len(config["services"]) == 6
+    for service in config["services"].values():
+        assert all(port["host_ip"] == "127.0.0.1" for port in service.get("ports", []))
+        assert all(Path(volume["source"]).exists() for volume in service.get("volumes", []))
+        for name, need in service.get("depends_on", {}).items():
+            awaited = config["services"][name]
+            assert need["condition"] == "service_healthy"
+            assert "build" in awaited or awaited["healthcheck"]["test"]
+
+
+def test_hadolint_finds_nothing():
+    assert output(program("hadolint"), "Dockerfile") == ""
+
+
+def test_the_images_pins_satisfy_the_projects_dependencies():
+    pins = dict(re.findall(r"(?m)^(\S+)==(\S+)", (DEPLOY / "image/requirements.txt").read_text()))
+    for text in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
+        requirement = Requirement(text)
+        assert pins[requirement.name] in requirement.specifier
+
+
+def test_the_alert_rules_fire_when_they_should():
+    folder = DEPLOY / "prometheus"
+    assert "5 rules found" in output(
+        program("promtool"), "check", "config", folder / "prometheus.yml"
+    )
+    assert "SUCCESS" in output(program("promtool"), "test", "rules", "alerts_test.yml", cwd=folder)
+
+
+def test_mosquittos_config_avoids_its_known_traps():
+    lines = (DEPLOY / "mosquitto/mosquitto.conf").read_text().splitlines()
+    config = dict(line.split(" ", 1) for line in lines if line and not line.startswith("#"))
+    assert (config["listener"], config["set_tcp_nodelay"]) == ("1883 0.0.0.0", "true")
+    assert "allow_anonymous" in config
+    assert int(config["max_queued_messages"]) >= 100_000
+
+
+def test_grafana_is_given_the_dashboard_and_its_data_source():
+    provisioning = DEPLOY / "grafana/provisioning"
+    (source,) = yaml.safe_load((provisioning / "datasources/prometheus.yml").read_text())[
+        "datasources"
+    ]
+    (provider,) = yaml.safe_load((provisioning / "dashboards/switchd.yml").read_text())["providers"]
+    grafana = compose_services()["grafana"]
+    folder = provider["options"]["path"]
+    assert f"./deploy/grafana/dashboards:{folder}:ro" in grafana["volumes"]
+    assert (
+        grafana["environment"]["GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH"]
+        == f"{folder}/switchd.json"
+    )
+    assert "${DS_" not in json.dumps(DASHBOARD)
+    for user in DASHBOARD["panels"] + DASHBOARD["templating"]["list"]:
+        assert user["datasource"]["uid"] == source["uid"]
+
+
+def test_panels_have_units_and_descriptions_and_do_not_overlap():
+    cells = []
+    for panel in DASHBOARD["panels"]:
+        assert panel["description"] and panel["fieldConfig"]["defaults"]["unit"]
+        x, y, width, height = (panel["gridPos"][key] for key in "xywh")
+        cells += [(x + i, y + j) for i in range(width) for j in range(height)]
+    assert len(cells) == len(set(cells)) == 24 * (1 + max(y for _, y in cells))
+
+
+@pytest.mark.parametrize(
+    ("folder", "ports"), [("base", ["port0"]), ("two-hops", ["port0", "port1"])]
+)
+def test_kubernetes_gets_one_valid_restricted_pod_for_each_port(
+    folder, ports, tmp_path, monkeypatch
+):
+    no_cluster = os.environ | {"KUBECONFIG": os.devnull}
+    text = output(program("kubectl"), "kustomize", DEPLOY / "kubernetes" / folder, env=no_cluster)
+    (tmp_path / "all.yaml").write_text(text)
+    output(program("kubernetes-validate"), "--strict", tmp_path / "all.yaml")
+    objects = list(yaml.safe_load_all(text))
+    maps = {o["metadata"]["name"]: o["data"] for o in objects if o["kind"] == "ConfigMap"}
+    selectors = [o["spec"]["selector"] for o in objects if o["kind"] == "Service"]
+    names = []
+    for spec in (o["spec"] for o in objects if o["kind"] == "Deployment"):
+        assert (spec["replicas"], spec["strategy"]["type"]) == (1, "Recreate")
+        assert selectors.count(spec["template"]["metadata"]["labels"]) == 1
+        pod = spec["template"]["spec"]
+        (container,) = pod["containers"]
+        assert pod["securityContext"]["runAsNonRoot"] and not pod["enableServiceLinks"]
+        assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
+        assert container["image"].endswith(f":{__version__}")
+        environment = image_environment() | maps[container["envFrom"][0]["configMapRef"]["name"]]
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "environ", environment)
+            names.append(load_settings({}, pytest.fail).name)
+    assert names == ports
