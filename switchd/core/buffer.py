@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from math import fsum, nextafter
+from math import fsum, inf, nextafter
 from operator import add, attrgetter
 
 from switchd.core import chain
@@ -64,6 +64,10 @@ class Buffer:
     def oldest(self) -> Packet:
         """The first to have been admitted."""
         return OLDEST.of(self._tree.root)
+
+    def heaviest_expiring(self, after: float = -inf, by: float = inf) -> Packet | None:
+        """The heaviest packet with after < expires ≤ by."""
+        return HEAVIEST.over(self._tree.expiring(after, by))
 
     def earliest_at_least(self, weight: float) -> Packet | None:
         """The earliest packet of at least this weight. It is always on the chain."""

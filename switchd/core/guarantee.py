@@ -1,6 +1,10 @@
 """What is proved of a scheduler, and on which inputs."""
 
+from math import e, sqrt
 from typing import Literal, NamedTuple
+
+PHI = (1 + sqrt(5)) / 2
+R = e / (e - 1)
 
 
 class InputClass(NamedTuple):

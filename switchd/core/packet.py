@@ -1,6 +1,9 @@
 """A packet, and the limits that hold for it by every way in."""
 
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple, get_args
+
+from switchd.core.errors import InputError, quote
 
 MAX_WEIGHT = 1e30  # Keeps every total finite.
 MAX_DEADLINE = 10**15  # Keeps slot numbers exact in JSON readers that only have doubles.
@@ -35,3 +38,16 @@ class Packet(NamedTuple):
             f"Packet(weight={self.weight:g}, arrival={self.arrival}, expires={self.expires}, "
             f"flow={self.flow!r}, id={self.id!r})"
         )
+
+
+def checked_numbers(weight: Any, deadline: Any) -> tuple[float, int]:
+    """Whole weights and the like of numpy's numbers are welcome; text and booleans are not."""
+    with suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(weight, bool) and not isinstance(deadline, bool):
+            whole = int(deadline)
+            if 0 < weight <= MAX_WEIGHT and 0 <= whole == deadline <= MAX_DEADLINE:
+                return float(weight), whole
+    raise InputError(
+        f"a packet needs a weight above 0 and at most {MAX_WEIGHT:g}, and a whole deadline from 0 "
+        f"to {MAX_DEADLINE:g}; got weight {quote(weight)} and deadline {quote(deadline)}"
+    )

@@ -19,6 +19,7 @@ from switchd.core.packet import (
     MAX_WEIGHT,
     DropReason,
     Packet,
+    checked_numbers,
 )
 from switchd.core.scheduler import Scheduler, distribution
 from switchd.core.tree import PacketTree
@@ -84,13 +85,19 @@ class Port:
         pages = self.flows.values()
         return {why: Tally.total(page.dropped[why] for page in pages) for why in DROP_REASONS}
 
+    @property
+    def has_drawn(self) -> bool:
+        """Whether the present scheduler has used any randomness."""
+        return self._random.getstate() != Random(self._random_seed).getstate()
+
     def set_scheduler(self, scheduler: Scheduler) -> None:
         """Hand the pending packets to a fresh scheduler."""
         if not isinstance(scheduler, Scheduler):
             raise InputError(f"{quote(scheduler)} is not a Scheduler; see create_scheduler()")
         self.scheduler = scheduler
         # Seeded anew, so that what follows does not depend on how many draws came before.
-        self._random = Random(f"{self.seed}/{self.slot}")
+        self._random_seed = f"{self.seed}/{self.slot}"
+        self._random = Random(self._random_seed)
         self._on_admitted, self._on_decided, self._on_dropped = (
             _hook(scheduler, name) for name in ("admitted", "decided", "dropped")
         )
@@ -110,10 +117,13 @@ class Port:
         payload: Any = None,
     ) -> Packet:
         """Receive a packet that may be sent in the next `deadline` slots."""
-        if type(weight) is not float or type(deadline) is not int:
-            weight, deadline = _as_numbers(weight, deadline)
-        if not (0.0 < weight <= MAX_WEIGHT and 0 <= deadline <= MAX_DEADLINE):
-            raise _out_of_range(weight, deadline)
+        if not (
+            type(weight) is float
+            and type(deadline) is int
+            and 0.0 < weight <= MAX_WEIGHT
+            and 0 <= deadline <= MAX_DEADLINE
+        ):
+            weight, deadline = checked_numbers(weight, deadline)
         slot = self.buffer.slot
         self._count = number = self._count + 1
         packet = _new_tuple(
@@ -235,22 +245,3 @@ def _hook(scheduler: Scheduler, name: str) -> Callable[..., None] | None:
     """The hook, or None if it is the base class's, which does nothing and is not worth a call."""
     method: Callable[..., None] = getattr(scheduler, name)
     return None if getattr(method, "__func__", None) is getattr(Scheduler, name) else method
-
-
-def _as_numbers(weight: Any, deadline: Any) -> tuple[float, int]:
-    """Whole weights and the like of numpy's numbers are welcome; text and booleans are not."""
-    try:
-        if not isinstance(weight, bool | str | bytes) and not isinstance(deadline, bool):
-            whole = int(deadline)
-            if whole == deadline:
-                return float(weight), whole
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise _out_of_range(weight, deadline)
-
-
-def _out_of_range(weight: object, deadline: object) -> InputError:
-    return InputError(
-        f"a packet needs a weight above 0 and at most {MAX_WEIGHT:g}, and a whole deadline from 0 "
-        f"to {MAX_DEADLINE:g}; got weight {quote(weight)} and deadline {quote(deadline)}"
-    )

@@ -17,6 +17,7 @@ class Scheduler:
     """A rule for which pending packet to send. Options are the keyword arguments of `__init__`."""
 
     guarantees: Sequence[Guarantee] = ()
+    other_guarantees: Sequence[str] = ()  # Options under which it has others, as they are written.
     source = ""  # Whose rule it is.
     reconstructed = False  # Written down without the published text at hand.
     needs_deadlines = True  # False if the order of deadlines is all that it uses.

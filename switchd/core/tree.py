@@ -8,6 +8,8 @@ question costs O(log n), and one that nobody asks costs nothing.
 
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterator
+from functools import reduce
+from math import inf
 from typing import Any, Generic, TypeVar
 
 from switchd.core.packet import Packet
@@ -36,6 +38,10 @@ class Fold(Generic[T]):
                 summary = self.of_leaf(node.packets)
             cache[self] = summary
         return summary
+
+    def over(self, nodes: list["Node"]) -> T | None:
+        """The summary of what `PacketTree.expiring` gave, or None if that was nothing."""
+        return reduce(self.join, map(self.of, nodes)) if nodes else None
 
 
 class Node:
@@ -112,6 +118,17 @@ class PacketTree:
         index = bisect_left(node.packets, packet)
         return index < len(node.packets) and node.packets[index] is packet
 
+    def expiring(self, after: float = -inf, by: float = inf) -> list[Node]:
+        """O(log n) nodes, in order, that hold just the packets with after < expires ≤ by."""
+        found: list[Node] = []
+        _cover(
+            self.root,
+            None if after == -inf else (after, inf),
+            None if by == inf else (by, inf),
+            found,
+        )
+        return found
+
     def add(self, packet: Packet) -> None:
         node = self.root
         node.cache = None
@@ -170,3 +187,24 @@ class PacketTree:
         for branch in reversed(branches):
             branch.rebalance()
         self.head = next(self.root.leaves())
+
+
+_Bound = tuple[float, float] | None
+
+
+def _cover(node: Node, low: _Bound, high: _Bound, found: list[Node]) -> None:
+    if not node.height:
+        packets = node.packets
+        start = 0 if low is None else bisect_left(packets, low)
+        stop = len(packets) if high is None else bisect_left(packets, high)
+        if start < stop:
+            found.append(node if stop - start == len(packets) else Node(packets[start:stop]))
+    elif low is None and high is None:
+        found.append(node)
+    elif high is not None and high < node.split:
+        _cover(node.left, low, high, found)
+    elif low is not None and low > node.split:
+        _cover(node.right, low, high, found)
+    else:
+        _cover(node.left, low, None, found)
+        _cover(node.right, None, high, found)

@@ -1,0 +1,117 @@
+"""The exact offline optimum, computed as the traffic streams past.
+
+The value after slot t is the most weight that any schedule could have sent in slots 0 … t, knowing
+all arrivals. It never falls, and once every deadline has passed it is the optimum of the trace.
+
+Two exact methods share the work. `Levels` costs a few operations per slot for each different
+weight that is pending, which is fastest for ordinary traffic. When there are more than a fixed
+number, `Hindsight` takes over, at O(log n) a packet, until the backlog is gone.
+"""
+
+from bisect import insort
+from collections.abc import Iterator
+from heapq import heappop, heappush, heapreplace
+from math import inf
+
+from switchd.core.hindsight import Hindsight
+
+MOST_LEVELS = 256
+
+
+class Levels:
+    """For each θ at once, run earliest-deadline-first on the packets of weight θ or more.
+
+    That sends as many of them as any schedule can, and the optimum is the integral of that number
+    over θ. So each slot gains the heaviest weight, and each θ loses its earliest deadline: going
+    down the weights, a packet that is due sooner than all above it inherits the deadline above.
+    What remains is pending traffic with the same future as the real one.
+    """
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.weights: list[float] = []  # Ascending.
+        self._deadlines: dict[float, list[int]] = {}  # A heap for each weight.
+
+    def __iter__(self) -> Iterator[tuple[float, int]]:
+        return ((w, expires) for w, heap in self._deadlines.items() for expires in heap)
+
+    def add(self, weight: float, expires: int, slot: int) -> None:
+        self.size += 1
+        if (heap := self._deadlines.get(weight)) is None:
+            self._deadlines[weight] = [expires]
+            insort(self.weights, weight)
+        else:
+            heappush(heap, expires)
+
+    def play(self, slot: int) -> float:
+        """The weight gained in this slot. There must be something pending."""
+        deadlines, weights = self._deadlines, self.weights
+        gain = weights[-1]
+        heap = deadlines[gain]
+        freed = heappop(heap)
+        self.size -= 1
+        if not heap:
+            del deadlines[weights.pop()]
+        gone = slot + 1
+        emptied = []
+        for weight in reversed(weights):
+            heap = deadlines[weight]
+            if heap[0] < freed:
+                freed = heapreplace(heap, freed)
+            if heap[0] <= gone:
+                while heap and heap[0] <= gone:
+                    heappop(heap)
+                    self.size -= 1
+                if not heap:
+                    emptied.append(weight)
+        for weight in emptied:
+            del deadlines[weight]
+            weights.remove(weight)
+        return gain
+
+    def forget_some(self, slot: int) -> None:
+        heap = self._deadlines[self.weights[0]]
+        heap.pop()
+        self.size -= 1
+        if not heap:
+            del self._deadlines[self.weights.pop(0)]
+
+
+class Optimum:
+    """With a `limit` on the packets that it remembers, it may have to forget some light ones.
+
+    From then on `weight` is only a lower bound, and `exact` is false.
+    """
+
+    def __init__(self, limit: float = inf) -> None:
+        self.slot = 0
+        self.weight = 0.0
+        self.exact = True
+        self._limit = limit
+        self._method: Levels | Hindsight = Levels()
+
+    def __len__(self) -> int:
+        return self._method.size
+
+    def admit(self, weight: float, deadline: int) -> None:
+        if deadline:
+            method = self._method
+            method.add(weight, self.slot + deadline, self.slot)
+            if method.size > self._limit:
+                self.exact = False
+                method.forget_some(self.slot)
+            if type(method) is Levels and len(method.weights) > MOST_LEVELS:
+                self._method = Hindsight()
+                for weight, expires in method:
+                    self._method.add(weight, expires, self.slot)
+
+    def run_until(self, slot: float) -> None:
+        """Play every slot before this one; with infinity, until nothing is left."""
+        while self.slot < slot and self._method.size:
+            if gain := self._method.play(self.slot):
+                self.weight += gain
+            else:
+                self._method = Levels()
+            self.slot += 1
+        if self.slot < slot < inf:
+            self.slot = int(slot)

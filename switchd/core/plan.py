@@ -1,0 +1,146 @@
+"""The plan: the heaviest set of pending packets that could all be sent if nothing more came.
+
+Sets that can be sent form a matroid, so each arrival, departure or slot changes the plan by one
+exchange at most, which takes O(log n). Among equal weights the earlier, then the older, is kept.
+
+Times here are values of `expires`, one more than a last slot. A time is *tight* when the plan's
+packets that expire by then fill every slot before it. `slot` and infinity count as tight.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+from math import inf
+from operator import attrgetter, sub
+
+from switchd.core import chain
+from switchd.core.buffer import HEAVIEST
+from switchd.core.packet import Packet
+from switchd.core.slack import Balance
+from switchd.core.tree import Fold, PacketTree
+
+_EXPIRES, _WEIGHT = attrgetter("expires"), attrgetter("weight")
+
+# The balance at the k-th packet is expires − k: the last slot in which the plan could start.
+_LATEST_START = Balance(lambda leaf: (-len(leaf), list(map(sub, map(_EXPIRES, leaf), count(1)))))
+_WEAKEST: Fold[Packet] = Fold(
+    lambda leaf: min(reversed(leaf), key=_WEIGHT),
+    lambda earlier, later: earlier if earlier.weight < later.weight else later,
+)
+
+
+class Plan:
+    def __init__(self) -> None:
+        self.slot = 0
+        self._inside = PacketTree()
+        self._outside = PacketTree()
+
+    def __len__(self) -> int:
+        return self._inside.size
+
+    def __iter__(self) -> Iterator[Packet]:
+        """Earliest first."""
+        return iter(self._inside)
+
+    def add(self, packet: Packet) -> None:
+        self._inside.add(packet)
+        self._shed()
+
+    def discard(self, packet: Packet) -> None:
+        """Forget a packet, whether or not it is in the plan or has expired."""
+        if packet in self._outside:
+            self._outside.remove(packet)
+        elif packet in self._inside:
+            self._inside.remove(packet)
+            if self._outside.size and (substitute := self.heaviest_outside(self.last_tight())):
+                self._outside.remove(substitute)
+                self._inside.add(substitute)
+
+    def advance(self, slot: int) -> None:
+        if slot > self.slot:
+            self.slot = slot
+            self._shed()
+            outside = self._outside
+            while outside.size and outside.head[0].expires <= slot:
+                outside.remove(outside.head[0])
+
+    def earliest(self) -> Packet:
+        return self._inside.head[0]
+
+    def earliest_at_least(self, weight: float) -> Packet | None:
+        return chain.first_reaching(chain.STAIRS.of(self._inside.root), weight)
+
+    def heaviest(self, after: float = -inf, by: float = inf) -> Packet | None:
+        return HEAVIEST.over(self._inside.expiring(after, by))
+
+    def lightest(self, by: float) -> Packet | None:
+        return _WEAKEST.over(self._inside.expiring(by=by))
+
+    def heaviest_outside(self, after: float) -> Packet | None:
+        return HEAVIEST.over(self._outside.expiring(after))
+
+    def next_tight(self, time: float) -> float:
+        """The first tight time from this one on."""
+        packet = _LATEST_START.first_at_most(self._inside, self.slot, after=time - 1)
+        return inf if packet is None else packet.expires
+
+    def last_tight(self, before: float = inf) -> int:
+        """The last tight time before this one."""
+        packet = _LATEST_START.last_at_most(self._inside, self.slot, by=before - 1)
+        return self.slot if packet is None else packet.expires
+
+    def min_weight(self, time: float) -> float:
+        """minwt: the weight that a newcomer expiring then must beat to enter the plan."""
+        tight = self.next_tight(time)
+        packet = None if tight == inf else self.lightest(by=tight)
+        return 0.0 if packet is None else packet.weight
+
+    def min_weights(self) -> list[tuple[int, float]]:
+        """minwt as a staircase of (time, minwt of the slots before it), from the latest."""
+        steps = []
+        tight = self.last_tight()
+        while lightest := self.lightest(by=tight):
+            steps.append((tight, lightest.weight))
+            tight = self.last_tight(before=lightest.expires)
+        return steps
+
+    def substitute(self, packet: Packet) -> Packet | None:
+        """out(p): the packet that would enter the plan if this one left it."""
+        return self.heaviest_outside(after=self.last_tight(before=packet.expires))
+
+    def most_valuable(self, factor: float) -> tuple[Packet, float]:
+        """The plan's packet of greatest w_p + factor·w(out(p)), and that value.
+
+        out(p) can only be heavier for an earlier p, so the search goes down the plan's chain, and
+        ends when not even the heaviest substitute could make up for the weight given away.
+        """
+        best, best_value = self.earliest(), 0.0
+        most = factor * weight_of(self.heaviest_outside(-inf))
+        tight = inf
+        while (packet := self.heaviest(by=tight)) and packet.weight + most > best_value:
+            tight = self.last_tight(before=packet.expires)
+            bonus = factor * weight_of(self.heaviest_outside(tight))
+            if packet.weight + bonus > best_value:
+                best, best_value = packet, packet.weight + bonus
+            # Only a substitute at least this heavy could make an earlier packet the best.
+            needed = max(bonus, best_value - packet.weight) / factor
+            rival = self._last_outside_above(needed)
+            tight = -inf if rival is None else min(tight, self.next_tight(rival.expires))
+        return best, best_value
+
+    def _last_outside_above(self, weight: float) -> Packet | None:
+        node = self._outside.root
+        while node.height:
+            node = node.right if HEAVIEST.of(node.right).weight > weight else node.left
+        return next((p for p in reversed(node.packets) if p.weight > weight), None)
+
+    def _shed(self) -> None:
+        """While more packets are due by some time than there are slots, the lightest must go."""
+        inside = self._inside
+        while overfull := _LATEST_START.first_at_most(inside, self.slot - 1, after=-inf):
+            packet = self.lightest(by=overfull.expires) or overfull
+            inside.remove(packet)
+            self._outside.add(packet)
+
+
+def weight_of(packet: Packet | None) -> float:
+    return 0.0 if packet is None else packet.weight
