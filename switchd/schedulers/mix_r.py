@@ -1,12 +1,12 @@
-from math import e
+from collections.abc import Callable
 from random import Random
 
 from switchd.core.buffer import Buffer
-from switchd.core.guarantee import Guarantee, InputClass
+from switchd.core.guarantee import Guarantee, InputClass, R
 from switchd.core.packet import Packet
 from switchd.core.scheduler import Scheduler
 
-LIMIT_RATIO = e / (e - 1)
+ALMOST_ONE = 1 - 1e-12  # A probability under the difference is rounding, not a chance.
 
 
 def ratio_for(n: int) -> float:
@@ -14,27 +14,43 @@ def ratio_for(n: int) -> float:
     return 1 / (1 - (1 - 1 / n) ** n)
 
 
+def down_the_chain(buffer: Buffer, share: Callable[[float, float], float]) -> dict[Packet, float]:
+    """Give hᵢ the probability share(wᵢ, wᵢ₊₁) while that lasts, and the last packet the rest."""
+    odds = {}
+    rest = 1.0
+    chain = buffer.chain()
+    packet = next(chain)
+    for lighter in chain:
+        probability = share(packet.weight, lighter.weight)
+        if probability >= rest:
+            break
+        odds[packet] = probability
+        rest -= probability
+        packet = lighter
+    odds[packet] = rest
+    return odds
+
+
+def last_with_a_chance(buffer: Buffer) -> Packet:
+    """The paper's hₙ: the lightest packet that Mix-R might send."""
+    return buffer.chain_at(ALMOST_ONE)
+
+
+def expected_gain(buffer: Buffer) -> float:
+    """Σ pᵢwᵢ. The sum telescopes, since pᵢwᵢ = wᵢ − wᵢ₊₁ above hₙ."""
+    last = last_with_a_chance(buffer)
+    return buffer.heaviest().weight - last.weight * buffer.chain_mass(last)
+
+
 class MixR(Scheduler):
     """Down the chain, send hᵢ with probability 1 − wᵢ₊₁/wᵢ while probability lasts."""
 
-    guarantees = (Guarantee(LIMIT_RATIO), Guarantee(ratio_for(2), InputClass(bounded=2)))
+    guarantees = (Guarantee(R), Guarantee(ratio_for(2), InputClass(bounded=2)))
     source = "Jeż"
     needs_deadlines = False
 
     def choose(self, buffer: Buffer) -> dict[Packet, float]:
-        odds = {}
-        rest = 1.0
-        chain = buffer.chain()
-        packet = next(chain)
-        for lighter in chain:
-            share = 1 - lighter.weight / packet.weight
-            if share >= rest:
-                break
-            odds[packet] = share
-            rest -= share
-            packet = lighter
-        odds[packet] = rest
-        return odds
+        return down_the_chain(buffer, lambda upper, lower: 1 - lower / upper)
 
     def draw(self, buffer: Buffer, random: Random) -> Packet:
         return buffer.chain_at(random.random())

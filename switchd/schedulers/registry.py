@@ -25,6 +25,18 @@ BUILT_IN = {
     "fifo": "Fifo",
     "edf": "Edf",
     "greedy": "Greedy",
+    "wrr": "WeightedRoundRobin",
+    "guarded": "Guarded",
+    "price": "Price",
+    "plan-edf": "PlanEdf",
+    "rmix": "RMix",
+    "edf-alpha": "EdfAlpha",
+    "mix-r-agreeable": "MixRAgreeable",
+    "r2b": "R2B",
+    "modified-greedy": "ModifiedGreedy",
+    "two-uniform": "TwoUniform",
+    "englert-westermann": "EnglertWestermann",
+    "plan-m": "PlanM",
 }
 
 _FILE_SPEC = re.compile(
@@ -42,7 +54,7 @@ def scheduler_names() -> list[str]:
 def scheduler_class(name: str) -> type[Scheduler]:
     if name in BUILT_IN:
         module = import_module(f"switchd.schedulers.{name.replace('-', '_')}")
-        return _as_scheduler_class(getattr(module, BUILT_IN[name]), name)
+        return as_scheduler_class(getattr(module, BUILT_IN[name]), name)
     from importlib.metadata import entry_points
 
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
@@ -50,7 +62,7 @@ def scheduler_class(name: str) -> type[Scheduler]:
             loaded = entry.load()
         except (Exception, SystemExit) as error:
             raise InputError(f"cannot load scheduler {name!r}: {error!r}") from error
-        return _as_scheduler_class(loaded, name)
+        return as_scheduler_class(loaded, name)
     raise InputError(unknown("scheduler", name, scheduler_names()))
 
 
@@ -99,14 +111,14 @@ def _class_in_file(path: Path, name: str) -> type[Scheduler]:
     if not hasattr(module, name):
         found = [key for key, value in vars(module).items() if _has_choose(value)]
         raise InputError(f"{path}: {unknown('class', name, found)}")
-    return _as_scheduler_class(getattr(module, name), name)
+    return as_scheduler_class(getattr(module, name), name)
 
 
 def _has_choose(cls: object) -> bool:
     return isinstance(cls, type) and getattr(cls, "choose", None) not in (None, Scheduler.choose)
 
 
-def _as_scheduler_class(cls: type, name: str) -> type[Scheduler]:
+def as_scheduler_class(cls: type, name: str) -> type[Scheduler]:
     if not _has_choose(cls):
         raise InputError(f"{quote(name)} is not a class with a method choose(self, buffer)")
     if issubclass(cls, Scheduler):

@@ -1,0 +1,132 @@
+"""What may come next, judged by what came after similar moments in the recent past.
+
+The gain of a schedule is the integral over θ of how many packets of weight θ or more it sends. At
+one such *level* weights no longer matter, and all that the future does to the pending packets is
+to take slots from them. It takes the fewest early ones if its own packets go as late as they can.
+So a *scenario* is, for each level, the slots that the arrivals after some past moment leave free.
+"""
+
+from collections import deque
+from heapq import heappop, heappush
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+MEMORY = 512  # Slots of history.
+MOST_PACKETS = 2048  # In the history that is replayed.
+HORIZON = 128  # Slots ahead that are replayed. Beyond, the mean rate stands in.
+LEVELS = 8
+SCENARIOS = 48
+CONTEXT = 12  # Slots whose arrivals make two moments similar.
+LONGEST_GAP = 64  # An idle stretch is remembered as this long at most.
+
+_FADE = np.cumprod(np.full(CONTEXT, 0.8)) / 0.8  # How much each of those slots counts.
+
+Ints = NDArray[np.signedinteger[Any]]
+Floats = NDArray[np.float64]
+
+
+class History:
+    """The arrivals of the latest slots, as (weight, lifespan). The last entry is still open."""
+
+    def __init__(self) -> None:
+        self.slots: deque[list[tuple[float, int]]] = deque([[]], MEMORY + 1)
+        self.age = 0  # How many slots have been closed.
+        self._slot: int | None = None
+
+    def advance(self, slot: int) -> None:
+        if self._slot is not None and slot > self._slot:
+            gap = min(slot - self._slot, LONGEST_GAP)
+            self.slots.extend([] for _ in range(gap))
+            self.age += gap
+        self._slot = slot if self._slot is None else max(slot, self._slot)
+
+    def add(self, weight: float, lifespan: int) -> None:
+        """Of a flood only the heaviest are kept; no more could be sent within the horizon."""
+        heappush(arrivals := self.slots[-1], (weight, lifespan))
+        if len(arrivals) > HORIZON:
+            heappop(arrivals)
+
+    def context(self) -> list[int]:
+        """How many packets came in this slot, in the one before, and so on."""
+        return [
+            len(self.slots[-back]) if back <= len(self.slots) else 0
+            for back in range(1, CONTEXT + 1)
+        ]
+
+
+class Forecast:
+    """The history as a loop, replayed from each of its slots."""
+
+    def __init__(self, history: History) -> None:
+        self.age = history.age
+        slots = list(history.slots)[:-1] or [[]]
+        counts = np.array([len(arrivals) for arrivals in slots])
+        length = max(1, int(np.count_nonzero(counts[::-1].cumsum() <= MOST_PACKETS)))
+        slots, counts = slots[-length:], counts[-length:]
+        weights = np.sort([weight for arrivals in slots for weight, _ in arrivals])
+        # The packets heavier than this would have just filled the link.
+        self.clearing_price = float(weights[-length - 1]) if len(weights) > length else 0.0
+        self.edges, floors = _levels(weights, length)
+        longest = max((lifespan for arrivals in slots for _, lifespan in arrivals), default=1)
+        self.horizon = horizon = min(HORIZON, longest)
+        packets = [
+            (release + min(lifespan, horizon), release, weight)
+            for release in range(1, length + 2 * horizon)
+            for weight, lifespan in slots[release % length]
+        ]
+        packets.sort(reverse=True)
+        takers = np.array([_takers(packets, floor, length + horizon) for floor in floors])
+        starts = np.arange(length)[:, None]
+        taken = takers[:, starts + np.arange(1, horizon + 1)] > starts
+        self._free = np.zeros((length, len(floors), horizon + 1), np.int16)
+        self._free[:, :, 1:] = (~taken).cumsum(axis=2).transpose(1, 0, 2)
+        rates = (len(weights) - np.searchsorted(weights, floors)) / length
+        self._free_rate = np.maximum(0, 1 - rates)
+        self._contexts = np.sqrt(counts[(starts - np.arange(CONTEXT)) % length])
+        self._staleness = np.arange(length, 0, -1) / MEMORY
+
+    def free_slots(self, context: list[int], thetas: Floats, spans: Ints) -> Ints:
+        """[scenario, θ, span]: how many of the next `span` slots are left free."""
+        distance = ((self._contexts - np.sqrt(context)) ** 2 * _FADE).sum(axis=1)
+        nearest = np.argsort(distance + self._staleness, kind="stable")[:SCENARIOS]
+        free = self._free[nearest][:, :, np.minimum(spans, self.horizon)]
+        if spans[-1] > self.horizon:
+            beyond = np.clip(spans - self.horizon, 0, 10_000)
+            free += (self._free_rate[:, None] * beyond).astype(np.int16)
+        return free[:, self.edges.searchsorted(thetas)]
+
+
+def _levels(weights: Floats, slots: int) -> tuple[Floats, Floats]:
+    """Level k stands for each θ up to edges[k], and holds the packets of floors[k] or more."""
+    distinct = np.unique(weights)
+    if len(distinct) <= LEVELS:
+        return distinct, np.append(distinct, np.inf)
+    # Far down in an overload every slot is taken, so the levels go where they differ.
+    top = weights[-2 * slots :]
+    places = np.linspace(0, len(top) - 1, 2 * LEVELS + 1).astype(int)
+    return top[places[2::2]], np.append(top[places[1::2]], np.inf)
+
+
+def _takers(packets: list[tuple[int, int, float]], floor: float, end: int) -> list[int]:
+    """For each slot before `end`, the arrival of the packet that takes it, or 0.
+
+    Going backwards, the latest arrival is served first. Packets after any moment are thus placed
+    as they would be alone, and one pass serves every scenario.
+    """
+    takers = [0] * end
+    waiting: list[int] = []
+    slot = packets[0][0] if packets else 0
+    for expires, release, weight in [*packets, (0, 0, floor)]:
+        if weight < floor:
+            continue
+        while waiting and slot > expires:
+            arrival = -heappop(waiting)
+            if arrival < slot:
+                slot -= 1
+                if slot < end:
+                    takers[slot] = arrival
+        slot = expires
+        heappush(waiting, -release)
+    return takers

@@ -1,0 +1,65 @@
+from collections import defaultdict
+from random import Random
+
+from switchd.core.buffer import Buffer
+from switchd.core.guarantee import Guarantee, R
+from switchd.core.packet import Packet
+from switchd.core.plan import weight_of
+from switchd.core.scheduler import Scheduler, distribution
+from switchd.schedulers.mix_r import MixR, expected_gain
+from switchd.schedulers.registry import create_scheduler
+
+
+class Guarded(Scheduler):
+    """Follow the inner rule while a credit covers the risk, and Mix-R when it does not.
+
+    The credit is R times our gain, less a bound on the adversary's. docs/guarded.md has the proof.
+    """
+
+    guarantees = (Guarantee(R),)
+    source = "switchd, from Jeż's proof"
+
+    def __init__(self, inner: Scheduler | str = "price") -> None:
+        self.inner = create_scheduler(inner) if isinstance(inner, str) else inner
+        self.needs_deadlines = self.inner.needs_deadlines
+        self.credit = 0.0
+        self._mix_r = MixR()
+
+    def choose(self, buffer: Buffer) -> dict[Packet, float]:
+        odds: defaultdict[Packet, float] = defaultdict(float)
+        overruled = 0.0
+        for pick, probability in distribution(self.inner.choose(buffer), buffer).items():
+            if allowed := self._allow(buffer, pick):
+                odds[allowed[0]] += probability
+            else:
+                overruled += probability
+        if overruled:
+            for packet, probability in self._mix_r.choose(buffer).items():
+                odds[packet] += overruled * probability
+        return odds
+
+    def draw(self, buffer: Buffer, random: Random) -> Packet:
+        (pick,) = distribution(self.inner.draw(buffer, random), buffer)
+        if allowed := self._allow(buffer, pick):
+            self.credit += allowed[1]
+            return allowed[0]
+        self.credit += max(0.0, R * expected_gain(buffer) - buffer.heaviest().weight)
+        return self._mix_r.draw(buffer, random)
+
+    def _allow(self, buffer: Buffer, pick: Packet | None) -> tuple[Packet, float] | None:
+        """The chain packet h_f that dominates the pick, and its Δ, if the credit allows it."""
+        if pick is None:
+            return None
+        packet = buffer.earliest_at_least(pick.weight) or pick
+        below = weight_of(buffer.heaviest_expiring(by=packet.expires - 1))
+        delta = R * packet.weight - max(buffer.heaviest().weight, packet.weight + below)
+        return (packet, delta) if self.credit + delta >= 0 else None
+
+    def admitted(self, packet: Packet) -> None:
+        self.inner.admitted(packet)
+
+    def decided(self, buffer: Buffer, packet: Packet | None) -> None:
+        self.inner.decided(buffer, packet)
+
+    def dropped(self, packet: Packet) -> None:
+        self.inner.dropped(packet)

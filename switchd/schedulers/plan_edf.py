@@ -1,0 +1,10 @@
+from switchd.core.buffer import Buffer
+from switchd.core.packet import Packet
+from switchd.schedulers.planning import PlanScheduler
+
+
+class PlanEdf(PlanScheduler):
+    """Send the earliest packet of the plan."""
+
+    def choose(self, buffer: Buffer) -> Packet:
+        return self.plan(buffer).earliest()

@@ -1,0 +1,81 @@
+from math import inf
+
+from switchd.core.buffer import Buffer
+from switchd.core.guarantee import PHI, Guarantee
+from switchd.core.packet import Packet
+from switchd.core.plan import Plan
+from switchd.core.scheduler import Scheduler
+
+
+class PlanM(Scheduler):
+    """Send the plan packet of greatest w + φ·sub, then shift working weights and deadlines.
+
+    The plan holds working copies. A copy's payload is its packet, or None for a phantom.
+    """
+
+    guarantees = (Guarantee(PHI),)
+    source = "Veselý et al."
+    reconstructed = True
+
+    def __init__(self) -> None:
+        self.plan = Plan()
+        self._copies: dict[Packet, Packet] = {}
+        self._phantoms = 0
+
+    def choose(self, buffer: Buffer) -> Packet | None:
+        self.plan.advance(buffer.slot)
+        # With an empty plan, what is pending is past its working deadline, and is pure profit.
+        return self._pick().payload if self.plan else buffer.heaviest()
+
+    def admitted(self, packet: Packet) -> None:
+        plan = self.plan
+        while not self._copies and plan and plan.slot < packet.arrival:
+            self._send(self._pick())  # The port skipped the slots in which only phantoms waited.
+        plan.advance(packet.arrival)
+        self._enter(packet._replace(payload=packet))
+
+    def decided(self, buffer: Buffer, packet: Packet | None) -> None:
+        self.plan.advance(buffer.slot)
+        if self.plan and (pick := self._pick()).payload is packet:
+            self._send(pick)
+        if packet is not None:
+            self.dropped(packet)
+
+    def dropped(self, packet: Packet) -> None:
+        self.plan.discard(self._copies.pop(packet))
+
+    def _pick(self) -> Packet:
+        plan = self.plan
+        best, value = plan.most_valuable(PHI)
+        first = plan.heaviest(by=plan.next_tight(plan.slot + 1)) or best
+        return first if first.weight + PHI * plan.min_weight(plan.slot + 1) >= value else best
+
+    def _send(self, p: Packet) -> None:
+        plan = self.plan
+        changes = self._leap(p) if p.expires > plan.next_tight(plan.slot + 1) else []
+        plan.discard(p)
+        for old, weight, expires in changes:
+            plan.discard(old)
+            self._enter(old._replace(weight=weight, negated_weight=-weight, expires=expires))
+        plan.advance(plan.slot + 1)
+
+    def _leap(self, p: Packet) -> list[tuple[Packet, float, int]]:
+        """Each packet to change, with its new working weight and expiry."""
+        plan, changes, gamma = self.plan, [], inf
+        if rho := plan.substitute(p):
+            changes.append((rho, plan.min_weight(rho.expires), rho.expires))
+            gamma = plan.next_tight(rho.expires)
+        tau = plan.next_tight(p.expires)
+        while tau < gamma:
+            if (g := plan.heaviest(after=tau, by=gamma)) is None:
+                self._phantoms += 1
+                phantom = p._replace(number=-self._phantoms, payload=None)
+                return [*changes, (phantom, plan.min_weight(tau), int(tau))]
+            changes.append((g, max(g.weight, plan.min_weight(tau)), int(tau)))
+            tau = plan.next_tight(g.expires)
+        return changes
+
+    def _enter(self, copy: Packet) -> None:
+        self.plan.add(copy)
+        if copy.payload is not None:
+            self._copies[copy.payload] = copy
