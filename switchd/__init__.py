@@ -5,16 +5,30 @@ from switchd.core.errors import InputError, SchedulerError
 from switchd.core.packet import Packet
 from switchd.core.port import Port
 from switchd.core.scheduler import Scheduler
+from switchd.lab.collecting_items import CollectingItems
+from switchd.lab.simulation import Result, optimum, simulate
+from switchd.schedulers.planning import PlanScheduler
 from switchd.schedulers.registry import create_scheduler
+from switchd.traffic.files import read_trace
+from switchd.traffic.trace import Trace
+from switchd.traffic.workloads import generate
 from switchd.version import __version__
 
 __all__ = [
     "Buffer",
+    "CollectingItems",
     "InputError",
     "Packet",
+    "PlanScheduler",
     "Port",
+    "Result",
     "Scheduler",
     "SchedulerError",
+    "Trace",
     "__version__",
     "create_scheduler",
+    "generate",
+    "optimum",
+    "read_trace",
+    "simulate",
 ]

@@ -11,6 +11,10 @@ def option(metavar: str | None, help: str, *names: str, **settings: Any) -> Any:
 
 
 Seed = Annotated[int, option("N", "The same seed gives the same result.", min=0)]
+SchedulerSpec = Annotated[
+    str, option("SPEC", "NAME[:key=value,…] or FILE.py:Class.", "--scheduler", "-s")
+]
+Overwrite = Annotated[bool, option(None, "Replace the file if it exists.", "--overwrite")]
 Load = Annotated[float, option("X", "Mean packets a slot; 1 just fills the link.")]
 TokenFile = Annotated[Path | None, option("FILE", "Read the token from this file.")]
 PasswordFile = Annotated[Path | None, option("FILE", "Read the broker's password from this file.")]

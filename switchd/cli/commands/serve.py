@@ -3,7 +3,15 @@ from typing import Annotated
 
 import typer
 
-from switchd.cli.arguments import CaFile, CertFile, KeyFile, PasswordFile, TokenFile, option
+from switchd.cli.arguments import (
+    CaFile,
+    CertFile,
+    KeyFile,
+    PasswordFile,
+    SchedulerSpec,
+    TokenFile,
+    option,
+)
 from switchd.cli.output import warn
 
 
@@ -14,9 +22,7 @@ def command(
     host: Annotated[str, option("ADDRESS", "Where HTTP listens.")] = "127.0.0.1",
     port: Annotated[int, option("N", "The HTTP port; 0 picks a free one.")] = 8080,
     name: Annotated[str, option("TEXT", "The port's name, used in topics.")] = "port0",
-    scheduler: Annotated[
-        str, option("SPEC", "NAME[:key=value,…] or FILE.py:Class.", "--scheduler", "-s")
-    ] = "mix-r",
+    scheduler: SchedulerSpec = "mix-r",
     seed: Annotated[int | None, option("N", "Random and printed, unless given.")] = None,
     rate: Annotated[float, option("X", "Slots a second.")] = 1000,
     clock: Annotated[

@@ -1,0 +1,1 @@
+"""Lower-bound games, played for real against a scheduler."""
