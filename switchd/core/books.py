@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from math import fsum
+from typing import Any, Protocol
 
 from switchd.core.packet import DROP_REASONS, DropReason
 
@@ -48,3 +49,22 @@ class Books(dict[str, FlowBooks]):
             return self[OTHER_FLOW]
         page = self[flow] = FlowBooks()
         return page
+
+
+class Accounts(Protocol):
+    """A port, or one flow's page."""
+
+    @property
+    def received(self) -> Tally: ...
+    @property
+    def transmitted(self) -> Tally: ...
+    @property
+    def dropped(self) -> dict[DropReason, Tally]: ...
+
+
+def totals(accounts: Accounts) -> dict[str, Any]:
+    return {
+        "received": accounts.received.as_dict(),
+        "transmitted": accounts.transmitted.as_dict(),
+        "dropped": {reason: tally.as_dict() for reason, tally in accounts.dropped.items()},
+    }

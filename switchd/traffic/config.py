@@ -2,9 +2,9 @@
 
 import tomllib
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from switchd.core.errors import InputError, unknown
 from switchd.traffic.decoding import read_small_text
@@ -12,14 +12,26 @@ from switchd.traffic.decoding import read_small_text
 Model = TypeVar("Model", bound=BaseModel)
 
 
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """Keys come back in lower case and with underscores, so `mqtt-port` works as the flag does."""
+    text = read_small_text(path)
     try:
-        return _with_plain_keys(tomllib.loads(read_small_text(path)), path)  # type: ignore[no-any-return]
+        return _with_plain_keys(tomllib.loads(text), path)  # type: ignore[no-any-return]
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+        hint = "; it has a no-break space, which TOML does not take" * ("\u00a0" in text)
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
 
 
 def read_config(path: Path, model: type[Model]) -> Model:

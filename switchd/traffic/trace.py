@@ -78,13 +78,18 @@ class Trace:
         return True
 
 
+def check_count(packets: float) -> None:
+    if packets > MAX_PACKETS:
+        raise InputError(f"a trace holds at most {MAX_PACKETS:,} packets")
+
+
 def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
     """From rows of (arrival, weight, deadline[, flow[, id]]), in any order."""
     if isinstance(packets, Trace):
         return packets
     if isinstance(packets, str | PathLike):
         raise InputError("give packets, not the name of a file; see read_trace()")
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for number, row in enumerate(packets):
         try:
             arrival, weight, deadline, *labels = row
@@ -101,10 +106,5 @@ def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
                 f"packet {number}: expected (arrival, weight, deadline[, flow[, id]]) with a "
                 f"whole arrival from 0; got {quote(row)}"
             ) from None
-    return from_rows(rows)
-
-
-def from_rows(rows: Sequence[Sequence[Any]]) -> Trace:
-    """From full rows that are known to be right."""
     arrivals, weights, deadlines, flows, ids = ([row[i] for row in rows] for i in range(5))
     return Trace(arrivals, weights, deadlines, flows, ids if any(ids) else None)

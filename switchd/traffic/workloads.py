@@ -10,7 +10,7 @@ from typing import NamedTuple
 from switchd.core.errors import InputError, unknown
 from switchd.core.options import parse_options
 from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE
-from switchd.traffic.trace import MAX_PACKETS, Trace
+from switchd.traffic.trace import Trace, check_count
 
 MIN_LOAD, MAX_LOAD = 1e-6, 100_000
 
@@ -196,7 +196,7 @@ def generate(
     workload: str = "poisson", *, load: float = 1.5, slots: int = 1000, seed: int = 0
 ) -> Trace:
     """A seeded synthetic trace. `switchd generate --help` lists the workloads."""
-    _require(load * slots <= MAX_PACKETS, f"a trace holds at most {MAX_PACKETS:,} packets")
+    check_count(load * slots)
     trace = Trace([], [], [], [])
     for slot, weight, deadline, flow in arrivals(workload, load, seed, slots):
         trace.arrivals.append(slot)

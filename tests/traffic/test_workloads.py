@@ -38,7 +38,7 @@ def test_a_bad_workload_is_refused(spec):
         generate(spec)
 
 
-@pytest.mark.parametrize("name", ["t.csv"])
+@pytest.mark.parametrize("name", ["t.csv", "t.tsv", "t.jsonl.gz"])
 def test_a_written_trace_reads_back_and_is_not_overwritten(name, tmp_path):
     command = ["generate", "mix", "--seed", 4, "--slots", 50, "-o", tmp_path / name]
     assert [run_switchd(*command, *more).returncode for more in ([], [], ["--overwrite"])] == [

@@ -1,0 +1,44 @@
+"""The options for reading a trace, which `compare` and `feed` share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from switchd.cli.arguments import option
+from switchd.cli.output import note, warn
+from switchd.core.timetable import SECOND
+from switchd.traffic.files import Reading
+from switchd.traffic.timing import format_duration
+from switchd.traffic.trace import Trace
+
+Slot = Annotated[str | None, option("LENGTH", "Of a slot, like 20ms, for a file with times.")]
+Speed = Annotated[float, option("X", "Bring arrivals this many times closer together.")]
+Classes = Annotated[
+    Path | None, option("FILE.toml", "Weights and deadlines for a capture's marks.")
+]
+Deadlines = Annotated[str | None, option("absolute|relative", "What the column deadline means.")]
+Decimal = Annotated[str | None, option(".|,", "The decimal mark, if the table leaves it in doubt.")]
+Encoding = Annotated[str | None, option("NAME", "The table's code page, like cp1251.")]
+
+
+def load_trace(path: Path, reading: Reading) -> tuple[Trace, dict[str, Any]]:
+    """The trace, and facts about its file. What the user should know goes to standard error."""
+    traffic = reading.traffic(path, warn)
+    trace, facts = reading.trace(traffic, path, warn), traffic.facts
+    if facts.get("kind") == "capture":
+        marks = ", ".join(f"{dscp}: {count:,}" for dscp, count in facts["dscp"].items())
+        seconds = f"{facts['seconds']:.9f}".rstrip("0").rstrip(".")
+        note(f"capture of {len(trace):,} packets over {seconds} s; by DSCP, {marks or 'none'}")
+    elif facts.get("kind") == "recording":
+        note(
+            f"recorded with {facts['scheduler']}, --seed {facts['seed']}, "
+            f"--capacity {facts['capacity']}"
+        )
+    length = None if reading.link else reading.slot_length() or traffic.suggested_slot
+    if length is not None:
+        facts["slot_seconds"] = length / SECOND
+        if reading.slot is None:
+            note(
+                f"chose slot length {format_duration(length)} ({SECOND / length:.4g} slots/s); "
+                "set the load with --slot or --speed"
+            )
+    return trace, facts

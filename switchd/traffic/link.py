@@ -1,0 +1,54 @@
+"""A link whose capacity varies, from a Mahimahi trace (Netravali et al.).
+
+Each line is a whole millisecond at which one packet can be sent, so each line is a slot. Equal
+lines are several slots in that millisecond. After the last line the trace starts again.
+"""
+
+import re
+from bisect import bisect_right
+from pathlib import Path
+
+from switchd.core.errors import InputError, quote
+from switchd.core.timetable import MILLISECOND, SECOND
+from switchd.traffic.source import lines_of, open_source
+from switchd.traffic.trace import MAX_PACKETS
+
+_WHOLE = re.compile(r"([0-9]{1,12})(\.0{0,2})?")  # Not 1.000, which may mean a thousand.
+
+
+class Link:
+    def __init__(self, milliseconds: list[int]) -> None:
+        self._times = milliseconds
+        self._period = milliseconds[-1]
+        self.rate = len(milliseconds) * SECOND / (self._period * MILLISECOND)
+
+    def slots_by(self, time: int) -> int:
+        loops, within = divmod(time // MILLISECOND, self._period)
+        return loops * len(self._times) + bisect_right(self._times, within)
+
+    def time_of(self, slot: int) -> int:
+        loops, line = divmod(slot, len(self._times))
+        return (loops * self._period + self._times[line]) * MILLISECOND
+
+    def slots_within(self, span: int, time: int, slot: int) -> int:
+        return max(0, self.slots_by(time + span) - slot) if span else 0
+
+
+def read_link(path: Path) -> Link:
+    times: list[int] = []
+    with open_source(path) as source:
+        for number, line in enumerate(lines_of(source.blocks(warn=lambda message: None)), 1):
+            if not (text := line.strip()) or text.startswith("#"):
+                continue
+            if not (whole := _WHOLE.fullmatch(text)):
+                raise InputError(
+                    f"line {number}: {quote(text)} is not a whole number of milliseconds"
+                )
+            times.append(int(whole[1]))
+            if len(times) > 1 and times[-1] < times[-2]:
+                raise InputError(f"line {number}: time goes back from {times[-2]} to {times[-1]}")
+            if len(times) > MAX_PACKETS:
+                raise InputError(f"a link trace has at most {MAX_PACKETS:,} lines")
+        if not times or not times[-1]:
+            raise InputError("a link trace must last at least 1 ms")
+    return Link(times)

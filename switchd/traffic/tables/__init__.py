@@ -1,0 +1,1 @@
+"""Traces as people save them: CSV, TSV and JSON Lines."""

@@ -1,0 +1,109 @@
+"""From times to slots."""
+
+import re
+from dataclasses import dataclass, field
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+from switchd.core.errors import InputError, quote
+from switchd.core.packet import MAX_DEADLINE
+from switchd.core.timetable import MILLISECOND, SECOND, Steady, Timetable
+from switchd.traffic.link import Link
+from switchd.traffic.source import Warn
+from switchd.traffic.trace import MAX_ARRIVAL, Trace
+
+UNITS = {"s": SECOND, "ms": MILLISECOND, "us": 1000, "ns": 1}
+TELLING_LOAD = 1.5
+
+
+@dataclass
+class Traffic:
+    """Packets as a file gives them. Arrivals and deadlines are slots, or nanoseconds if timed."""
+
+    arrivals: list[int] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+    deadlines: list[int] = field(default_factory=list)
+    flows: list[str] = field(default_factory=list)
+    ids: list[str | None] | None = None
+    timed_arrivals: bool = False
+    timed_deadlines: bool = False
+    deadlines_are_ends: bool = False  # Timed ones that were given as moments, not as spans.
+    suggested_slot: int | None = None  # A slot length to use if none is given.
+    facts: dict[str, Any] = field(default_factory=dict)  # About the file, for the user.
+
+
+def parse_duration(text: str) -> int:
+    """In nanoseconds. A bare number is seconds."""
+    found = re.fullmatch(r"(\d*\.?\d+(?:e-?\d\d?)?) *([mµμun]?s)?", text.strip().lower())
+    unit = re.sub("[µμ]", "u", found[2] or "s") if found else ""
+    if not found or not 1 <= (length := round(Decimal(found[1]) * UNITS[unit])) <= 10**6 * SECOND:
+        raise InputError(f"a slot length is like 20ms, 500us or 0.02s, and not {quote(text)}")
+    return length
+
+
+def format_duration(length: int) -> str:
+    unit = next((unit for unit, size in UNITS.items() if length >= size), "ns")
+    return f"{length / UNITS[unit]:.10g}{unit}"
+
+
+def telling_slot(traffic: Traffic) -> int:
+    """A slot length that overloads the link by half, over the time in which packets are waiting.
+
+    Idle gaps are left out, so that a jump in the clock does not thin the load. It is no longer
+    than the shortest deadline, or that class could never be sent.
+    """
+    busy = covered = 0
+    for arrival, deadline in sorted(zip(traffic.arrivals, traffic.deadlines, strict=True)):
+        if (end := arrival + deadline) > covered:
+            busy, covered = busy + end - max(arrival, covered), end
+    shortest = min(filter(None, traffic.deadlines), default=MILLISECOND)
+    length = min(round(TELLING_LOAD * busy / (len(traffic.arrivals) or 1)) or shortest, shortest)
+    return int(length - length % 10 ** max(0, len(str(length)) - 2))
+
+
+def in_slots(
+    traffic: Traffic, slot: int | None, speed: float, link: Link | None, warn: Warn
+) -> Trace:
+    """`speed` brings arrivals closer together, and leaves deadlines as they are."""
+    if not 1e-9 <= speed <= 1e9:
+        raise InputError("speed must be above 0 and at most 1e9")
+    timed = traffic.timed_arrivals or traffic.timed_deadlines
+    # Slots of a given length are times, when it comes to laying them on a link.
+    scale = slot if link and slot and not traffic.timed_arrivals else 1
+    faster, slower = Fraction(str(speed)).as_integer_ratio()
+    arrivals, deadlines = traffic.arrivals, traffic.deadlines
+    if (faster, scale) != (slower, 1):
+        arrivals = [arrival * scale * slower // faster for arrival in arrivals]
+    if timed or (link and slot):
+        timetable = link or _steady(slot or traffic.suggested_slot)
+        if traffic.timed_arrivals or scale != 1:
+            times, arrivals = arrivals, list(map(timetable.slots_by, arrivals))
+        else:
+            times = [timetable.time_of(arrival - 1) if arrival else 0 for arrival in arrivals]
+        if traffic.deadlines_are_ends:
+            rows = zip(deadlines, times, arrivals, strict=True)
+            deadlines = [timetable.slots_by(time + span) - first for span, time, first in rows]
+        elif traffic.timed_deadlines:
+            deadlines = list(map(timetable.slots_within, deadlines, times, arrivals))
+    elif link:
+        warn("the link changes nothing for a trace in slots; give --slot to say how long they are")
+    elif slot:
+        warn(
+            "--slot changes nothing: arrivals are read as slots. For seconds, name the column time"
+        )
+    if (arrivals is not traffic.arrivals and max(arrivals, default=0) > MAX_ARRIVAL) or (
+        deadlines is not traffic.deadlines and max(deadlines, default=0) > MAX_DEADLINE
+    ):
+        raise InputError(
+            f"that makes over {MAX_DEADLINE:g} slots; give a longer slot or more speed"
+        )
+    if traffic.timed_deadlines and (late := deadlines.count(0)):
+        warn(f"{late:,} packets have no whole slot before their deadline, and are dropped as late")
+    return Trace(arrivals, traffic.weights, deadlines, traffic.flows, traffic.ids)
+
+
+def _steady(slot: int | None) -> Timetable:
+    if slot is None:
+        raise InputError("it has times rather than slots, so give a slot length, like --slot 20ms")
+    return Steady(Fraction(SECOND, slot))
