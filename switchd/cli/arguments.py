@@ -16,6 +16,7 @@ SchedulerSpec = Annotated[
 ]
 Overwrite = Annotated[bool, option(None, "Replace the file if it exists.", "--overwrite")]
 Load = Annotated[float, option("X", "Mean packets a slot; 1 just fills the link.")]
+LinkFile = Annotated[Path | None, option("FILE", "A Mahimahi trace: each line is one slot.")]
 TokenFile = Annotated[Path | None, option("FILE", "Read the token from this file.")]
 PasswordFile = Annotated[Path | None, option("FILE", "Read the broker's password from this file.")]
 CaFile = Annotated[Path | None, option("FILE", "Trust these authorities, not the system's.")]

@@ -3,7 +3,7 @@
 import shlex
 import socket
 
-from switchd.cli.output import print_table, warn
+from switchd.cli.output import print_table, totals_rows, warn
 from switchd.core.text import printable
 from switchd.daemon.http.access import is_loopback
 from switchd.daemon.mqtt.address import bracketed
@@ -19,6 +19,8 @@ def print_banner(parts: Parts, listener: socket.socket) -> None:
     url = f"http://{bracketed(reachable)}:{port}"
     rate = parts.switch.clock.timetable.rate
     clock = "manual clock" if parts.switch.clock.manual else f"{rate:g} slots/s"
+    if settings.link is not None:
+        clock += f" on the link {printable(settings.link.name)}"
     everywhere = "" if reachable == host else f" (and every other address: {host})"
     header = ' -H "Authorization: Bearer $SWITCHD_TOKEN"' if settings.token else ""
     lines = [
@@ -46,11 +48,11 @@ def print_banner(parts: Parts, listener: socket.socket) -> None:
 
 def print_totals(parts: Parts) -> None:
     port = parts.switch.port
-    tallies = {"received": port.received, "transmitted": port.transmitted}
-    tallies |= {f"dropped: {reason}": tally for reason, tally in port.dropped.items()}
     print(f"Stopped at slot {port.slot:,}.")
-    print_table([{"totals": name, **tally.as_dict()} for name, tally in tallies.items()])
+    print_table(totals_rows(parts.status()))
     if rejected := sum(parts.switch.rejected.values()):
         print(f"Rejected messages: {rejected:,}")
     if parts.bridge is not None and (lost := sum(parts.bridge.outbox.undelivered.values())):
         print(f"Transmitted, but not confirmed by the broker: {lost:,}")
+    if parts.recorder is not None and parts.recorder.error:
+        warn(f"the recording lacks its last {parts.recorder.lost:,} lines: {parts.recorder.error}")

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any, TextIO
 from unicodedata import combining, east_asian_width
 
 import typer
@@ -43,8 +43,15 @@ def print_result(format: Format, document: object, rows: Rows) -> None:
         print_table(rows)
 
 
-def print_csv(rows: Rows) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
+def totals_rows(status: Mapping[str, Any], prefix: str = "") -> list[dict[str, object]]:
+    """A port's books, from a document shaped like `/v1/port`."""
+    tallies = {key: status[key] for key in ("received", "transmitted", "pending")}
+    tallies |= {f"dropped: {reason}": tally for reason, tally in status["dropped"].items()}
+    return [{"totals": prefix + name, **tally} for name, tally in tallies.items()]
+
+
+def print_csv(rows: Rows, file: TextIO | None = None) -> None:
+    writer = csv.writer(file or sys.stdout, lineterminator="\n")
     if rows:
         writer.writerow(rows[0])
     writer.writerows(map(csv_cell, row.values()) for row in rows)

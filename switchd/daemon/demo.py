@@ -19,7 +19,7 @@ class Demo:
 
     def _restart(self) -> None:
         settings = self._switch.settings
-        workload = Waves(period=max(100, round(WAVE_SECONDS * settings.rate)))
+        workload = Waves(period=max(100, round(WAVE_SECONDS * self._switch.clock.timetable.rate)))
         self._arrivals = workload.arrivals(1.4, Random(f"demo/{settings.seed}"))
         self._next = next(self._arrivals)
         self._slots_supplied = 0

@@ -57,6 +57,10 @@ class _PortCollector(Collector):
         yield from self._books()
         yield from self._port()
         yield from _mqtt(self._parts.bridge)
+        if (recorder := self._parts.recorder) is not None:
+            yield _gauge("recording_active", "0 once the recording has failed.", not recorder.error)
+            yield _counter("recording_lines_written", "Lines in the recording.", recorder.written)
+            yield _gauge("recording_lines_lost", "Lines missing from it.", recorder.lost)
 
     def _books(self) -> Iterator[Metric]:
         # Series that exist before any traffic let rate() see the first burst.

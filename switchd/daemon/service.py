@@ -22,6 +22,7 @@ from switchd.daemon.settings import Settings
 from switchd.daemon.switch import Switch
 from switchd.daemon.ticker import tick
 from switchd.daemon.waiting import until
+from switchd.traffic.targets import create_file
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,13 @@ class _Service:
         self._embedded, address = _choose_broker(settings)
         if self._embedded is not None:
             cleanup.callback(self._embedded.stop)
-        self._parts = Parts(self._switch, address)
+        # Last, so that a port that cannot start leaves no file behind.
+        file = None
+        if settings.record is not None:
+            file = create_file(settings.record, overwrite=settings.overwrite, buffering=0)
+        self._parts = Parts(self._switch, address, file)
+        if self._parts.recorder is not None:
+            cleanup.callback(self._parts.recorder.close)
         self._tasks: list[asyncio.Task[Any]] = []
         self._stop = asyncio.Event()
         self._hurry = False

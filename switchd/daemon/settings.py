@@ -28,7 +28,7 @@ from switchd.daemon.mqtt.address import BrokerAddress
 from switchd.daemon.mqtt.topics import check_filter, check_name
 from switchd.daemon.token import load_token
 from switchd.schedulers.registry import DEFAULT_SCHEDULER
-from switchd.traffic.config import explain, read_toml
+from switchd.traffic.config import Number, Whole, explain, read_toml
 
 ENV_PREFIX = "SWITCHD_"
 
@@ -44,15 +44,7 @@ def _as_list(value: Any) -> Any:
     return [item for item in _LIST_SEPARATOR.split(value) if item]
 
 
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
-
-
 Listed = BeforeValidator(_as_list)
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
-Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean)]
 TopicFilter = Annotated[str, AfterValidator(check_filter)]
 
 
@@ -90,6 +82,9 @@ class Settings(BaseModel):
     max_flows: Whole = Field(default=32, ge=1, le=10_000)
     grace: Number = Field(default=2, ge=0, le=3600)
     demo: bool = False
+    link: Path | None = None
+    record: Path | None = None
+    overwrite: bool = False
     token: SecretStr | None = None
     token_file: Path | None = None
     allowed_host: Annotated[list[str], Listed] = []

@@ -2,19 +2,10 @@
 
 from typing import Any
 
-from switchd.core.books import FlowBooks
+from switchd.core.books import totals
 from switchd.core.packet import Packet
-from switchd.core.port import Port
 from switchd.daemon.switch import Switch
 from switchd.version import __version__
-
-
-def totals(books: Port | FlowBooks) -> dict[str, Any]:
-    return {
-        "received": books.received.as_dict(),
-        "transmitted": books.transmitted.as_dict(),
-        "dropped": {reason: tally.as_dict() for reason, tally in books.dropped.items()},
-    }
 
 
 def port_status(switch: Switch) -> dict[str, Any]:
@@ -29,6 +20,7 @@ def port_status(switch: Switch) -> dict[str, Any]:
         "rate": int(rate) if rate.is_integer() else rate,
         "clock": settings.clock,
         "paused": switch.clock.paused,
+        "link": settings.link and settings.link.name,
         "capacity": settings.capacity,
         "overflow": settings.overflow,
         **totals(port),

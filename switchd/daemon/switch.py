@@ -26,6 +26,7 @@ from switchd.daemon.messages import Envelope, outcome_fields
 from switchd.daemon.refusal import Refusal
 from switchd.daemon.settings import Settings
 from switchd.schedulers.registry import DEFAULT_SCHEDULER, create_scheduler
+from switchd.traffic.link import read_link
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,8 @@ class Switch:
     def __init__(self, settings: Settings, now: Callable[[], int] = time.monotonic_ns) -> None:
         self.settings = settings
         self.scheduler_spec = settings.scheduler
-        self.clock = Clock(Steady(settings.rate), now, manual=settings.clock == "manual")
+        timetable = Steady(settings.rate) if settings.link is None else read_link(settings.link)
+        self.clock = Clock(timetable, now, manual=settings.clock == "manual")
         self.closing = False
         self.on_admit: list[Callable[[Packet], None]] = []
         self.on_transmit: list[Callable[[Packet, int], None]] = []
@@ -193,6 +195,8 @@ class Switch:
         self, scheduler: str | None = None, rate: float | None = None, paused: bool | None = None
     ) -> None:
         """Make all of the changes, or raise Refusal. Pending packets stay."""
+        if rate is not None and self.settings.link is not None:
+            raise Refusal(409, "a link trace sets this port's rate", "rate")
         fresh = None if scheduler is None else self._create(scheduler, allow_files=False)
         self._make_ready()
         if rate is not None:

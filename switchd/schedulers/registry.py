@@ -44,6 +44,14 @@ _FILE_SPEC = re.compile(
 )
 
 
+PLUG_IN_FILE = re.compile(r"(?:\b[A-Za-z]:(?=[\\/]))?[^:=(,]+\.py(?=:)")
+
+
+def plug_in_files(spec: str) -> list[str]:
+    """The files that creating this scheduler would run."""
+    return PLUG_IN_FILE.findall(spec)
+
+
 def scheduler_names() -> list[str]:
     """The built-in names, then those of installed packages."""
     from importlib.metadata import entry_points

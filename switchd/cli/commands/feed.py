@@ -1,12 +1,12 @@
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from switchd.cli import arguments
+from switchd.cli import arguments, traces
 from switchd.cli.arguments import option
-from switchd.cli.output import Format, FormatOption, note, print_result, progress, warn
+from switchd.cli.output import Format, FormatOption, note, print_result, progress, totals_rows, warn
 from switchd.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,7 +16,11 @@ if TYPE_CHECKING:
 
 def command(
     trace: Annotated[
-        Path | None, typer.Argument(help="Without one, traffic is generated.", show_default=False)
+        Path | None,
+        typer.Argument(
+            help="A table, capture or recording. Without one, traffic is generated.",
+            show_default=False,
+        ),
     ] = None,
     to: Annotated[
         str, option("URL", "http://host:port or mqtt[s]://[user:password@]host[:port].")
@@ -26,6 +30,12 @@ def command(
     control: Annotated[
         str | None, option("URL", "With MQTT: the port's HTTP address, to follow or step it.")
     ] = None,
+    slot: traces.Slot = None,
+    speed: traces.Speed = 1,
+    classes: traces.Classes = None,
+    deadlines: traces.Deadlines = None,
+    decimal: traces.Decimal = None,
+    encoding: traces.Encoding = None,
     workload: Annotated[str, option("SPEC", "What to generate; see `generate`.")] = "mix",
     load: arguments.Load = 1.5,
     slots: Annotated[int, option("N", "For how long to generate.", min=1)] = 5000,
@@ -56,7 +66,7 @@ def command(
     from switchd.daemon.token import load_token
     from switchd.feed.feeder import Feeder
     from switchd.feed.http import HttpPort
-    from switchd.traffic.files import read_trace
+    from switchd.traffic.files import Reading
     from switchd.traffic.workloads import arrivals
 
     if rate is not None and not 0 < rate <= 1e9:
@@ -69,7 +79,9 @@ def command(
     elif forever:
         raise InputError("--forever is for generated traffic; leave out the trace")
     else:
-        rows = read_trace(trace)
+        rows, _ = traces.load_trace(
+            trace, Reading(slot, speed, None, classes, deadlines, decimal, encoding)
+        )
         total = len(rows)
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with progress("Sending", total) as advance:
@@ -105,12 +117,13 @@ def command(
 
 def _print_summary(feeder: "Feeder", format: Format) -> None:
     sent = {"packets": feeder.packets, "weight": feeder.weight}
-    tallies: dict[str, Any] = {"sent by this feed": sent}
-    if (status := feeder.port_status) is not None:
-        tallies |= {f"port {key}": status[key] for key in ("received", "transmitted", "pending")}
-        dropped = status["dropped"].items()
-        tallies |= {f"port dropped: {why}": tally for why, tally in dropped if tally["packets"]}
-    document = {"sent": sent, "most_slots_behind": feeder.most_behind, "port": status}
-    print_result(format, document, [{"totals": key, **tally} for key, tally in tallies.items()])
+    status = feeder.port_status
+    rows = [
+        {"totals": "sent by this feed", **sent},
+        *(totals_rows(status, "port ") if status else []),
+    ]
+    print_result(
+        format, {"sent": sent, "most_slots_behind": feeder.most_behind, "port": status}, rows
+    )
     if feeder.most_behind:
         note(f"the feed ran up to {feeder.most_behind:,} slots behind the trace")

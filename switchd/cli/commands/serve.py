@@ -7,6 +7,8 @@ from switchd.cli.arguments import (
     CaFile,
     CertFile,
     KeyFile,
+    LinkFile,
+    Overwrite,
     PasswordFile,
     SchedulerSpec,
     TokenFile,
@@ -36,6 +38,11 @@ def command(
     demo: Annotated[
         bool, option(None, "Supply traffic, so that there is something to see.")
     ] = False,
+    link: LinkFile = None,
+    record: Annotated[
+        Path | None, option("FILE", "Write a recording, for replay and compare.")
+    ] = None,
+    overwrite: Overwrite = False,
     token: Annotated[str | None, option("TEXT", "Require this bearer token.")] = None,
     token_file: TokenFile = None,
     allowed_host: Annotated[

@@ -105,6 +105,12 @@ class MqttStatus(BaseModel):
     skipped: dict[SkipReason, int]
 
 
+class RecordingStatus(BaseModel):
+    written: int
+    lost: int
+    error: str | None
+
+
 class PortSetup(BaseModel):
     name: str
     version: str
@@ -115,6 +121,7 @@ class PortSetup(BaseModel):
     rate: int | float
     clock: Literal["realtime", "manual"]
     paused: bool
+    link: str | None = Field(description="The link trace; `rate` is then its mean.")
     capacity: int
     overflow: Overflow
 
@@ -123,6 +130,7 @@ class PortStatus(Totals, PortSetup):
     pending: Tally
     rejected: dict[Ingress, int]
     mqtt: MqttStatus | None
+    recording: RecordingStatus | None
     flows: dict[str, Totals]
 
 

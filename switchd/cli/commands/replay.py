@@ -1,0 +1,28 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from switchd.cli.arguments import option
+from switchd.cli.output import Format, FormatOption, note, print_result, totals_rows, warn
+
+
+def command(
+    recording: Annotated[Path, typer.Argument(help="From `serve --record`; - for standard input.")],
+    allow_files: Annotated[
+        bool, option(None, "Run the scheduler files that the recording names.", "--allow-files")
+    ] = False,
+    format: FormatOption = Format.TABLE,
+) -> None:
+    """Run a recording again; exit with 0 only if every decision matches."""
+    from switchd.lab.replay import replay
+
+    result = replay(recording, allow_files=allow_files)
+    print_result(format, result, totals_rows(result))
+    if not result["matches"]:
+        note(f"error: the replay differs at {result['mismatch']}")
+        raise typer.Exit(1)
+    if not result["complete"]:
+        warn("the recording has no end line; it was replayed up to its last whole line")
+    runs = f" of {result['runs']} runs; the totals are the last run's" * (result["runs"] > 1)
+    note(f"the replay matches, in all {result['outcomes']:,} outcomes{runs}")

@@ -1,0 +1,137 @@
+"""Running a recording again, and checking every outcome against it."""
+
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+from switchd.core.books import totals
+from switchd.core.errors import InputError, quote
+from switchd.core.packet import DropReason, Packet
+from switchd.core.port import Port
+from switchd.core.scheduler import Scheduler
+from switchd.schedulers.registry import create_scheduler, plug_in_files
+from switchd.traffic.recording import (
+    Arrival,
+    Change,
+    Dropped,
+    End,
+    Event,
+    Reset,
+    RunSettings,
+    Transmitted,
+    read_recording,
+)
+from switchd.traffic.source import lines_of, open_source
+
+
+class _Mismatch(Exception):
+    pass
+
+
+def replay(path: Path, *, allow_files: bool) -> dict[str, Any]:
+    """The totals are those of the last run, as `/v1/port` showed them at the end."""
+    with open_source(path) as source:
+        header, events = read_recording(lines_of(source.blocks(warn=lambda message: None)))
+        run = _Run(header.settings, allow_files)
+        mismatch = event = None
+        for line, event in events:
+            try:
+                run.follow(event)
+            except _Mismatch as error:
+                mismatch = f"line {line}: {error}"
+                break
+    return {
+        "matches": mismatch is None,
+        "mismatch": mismatch,
+        "outcomes": run.checked,
+        "complete": isinstance(event, End),
+        "runs": run.runs,
+        "slot": run.port.slot,
+        **totals(run.port),
+        "pending": run.port.pending.as_dict(),
+    }
+
+
+class _Run:
+    def __init__(self, settings: RunSettings, allow_files: bool) -> None:
+        self._settings, self._allow_files = settings, allow_files
+        self._spec = settings.scheduler
+        self._unchecked: deque[Transmitted | Dropped] = deque()  # Ours, not yet met in the file.
+        self._pending: dict[str | None, Packet] = {}
+        self.checked = self.runs = 0
+        self._start()
+
+    def follow(self, event: Event) -> None:
+        if isinstance(event, Transmitted | Dropped):
+            return self._check(event)
+        if event.slot < self.port.slot and not isinstance(event, Reset):
+            raise _Mismatch(f"the recording goes back to slot {event.slot} from {self.port.slot}")
+        self.port.run_until(event.slot)
+        if isinstance(event, Change):
+            # A scheduler can fail, and be changed, between two outcomes of one slot.
+            if event.scheduler is not None:
+                self._spec = event.scheduler
+                self.port.set_scheduler(self._scheduler())
+        elif self._unchecked:
+            raise _Mismatch(
+                f"the replay has {_words(self._unchecked[0])}, and the recording does not"
+            )
+        elif isinstance(event, Arrival):
+            self.port.admit(event.weight, event.deadline, event.flow, event.id)
+        elif self._pending:
+            raise _Mismatch(f"the run ends with no outcome for {quote(next(iter(self._pending)))}")
+        elif isinstance(event, Reset):
+            self._start()
+
+    def _check(self, recorded: Transmitted | Dropped) -> None:
+        if not self._unchecked:
+            self._bring_about(recorded)
+        ours = self._unchecked.popleft() if self._unchecked else None
+        if ours != recorded:
+            raise _Mismatch(f"the recording has {_words(recorded)}, and the replay {_words(ours)}")
+        self.checked += 1
+
+    def _bring_about(self, outcome: Transmitted | Dropped) -> None:
+        """Withdrawal and shutdown were done to the port; the rest it must come to by itself."""
+        reason = outcome.reason if isinstance(outcome, Dropped) else None
+        self.port.run_until(outcome.slot + (reason in (None, "expired")))
+        if reason == "shutdown":
+            self.port.shut_down()
+        elif reason == "withdrawn" and outcome.id in self._pending:
+            self.port.withdraw(self._pending[outcome.id])
+
+    def _start(self) -> None:
+        settings = self._settings
+        self.port = port = Port(
+            self._scheduler(),
+            capacity=settings.capacity,
+            overflow=settings.overflow,
+            seed=settings.seed,
+            max_flows=settings.max_flows,
+        )
+        port.on_admit = lambda packet: self._pending.update({packet.id: packet})
+        port.on_transmit = lambda packet, slot: self._note(packet, None, slot)
+        port.on_drop = self._note
+        port.on_failure = lambda error: create_scheduler()  # As the daemon does.
+        self.runs += 1
+
+    def _note(self, packet: Packet, reason: DropReason | None, slot: int) -> None:
+        self._pending.pop(packet.id, None)
+        self._unchecked.append(
+            Dropped(slot, packet.id, reason) if reason else Transmitted(slot, packet.id)
+        )
+
+    def _scheduler(self) -> Scheduler:
+        if plug_in_files(self._spec) and not self._allow_files:
+            raise InputError(
+                f"its scheduler {quote(self._spec, 200)} is in a file, which replaying would run; "
+                "if you trust that file, give --allow-files"
+            )
+        return create_scheduler(self._spec, allow_files=self._allow_files)
+
+
+def _words(outcome: Transmitted | Dropped | None) -> str:
+    if outcome is None:
+        return "nothing there"
+    fate = f"dropped ({outcome.reason})" if isinstance(outcome, Dropped) else "transmitted"
+    return f"{quote(outcome.id)} {fate} in slot {outcome.slot}"
