@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from math import fsum, inf
+from math import fsum, inf, isclose
 from random import Random
 from typing import Any
 
@@ -63,7 +63,6 @@ def compare(
     best, curve = None, None
     if setup.with_optimum:
         *curve, best = optimum_by(trace, [*marks, inf])
-        best = settle(best, [result["gain"] for result in results])
         for result in results:
             result["share"], result["ratio"] = share_and_ratio(result["gain"], best)
     document = {
@@ -81,14 +80,9 @@ def compare(
     return document | ({"timeline": marks, "optimum_curve": curve} if setup.with_curves else {})
 
 
-def settle(best: float, gains: Sequence[float]) -> float:
-    """The same weights summed in another order can beat the optimum by a rounding error."""
-    return max([best, *(gain for gain in gains if gain <= best * (1 + 1e-9))])
-
-
 def share_and_ratio(gain: float, best: float) -> tuple[float, float | None]:
     """The ratio is None where it would be infinite."""
-    if not best:
+    if isclose(gain, best, rel_tol=1e-11):  # The same weights, summed in another order.
         return 1.0, 1.0
     return gain / best, best / gain if gain and best / gain < inf else None
 

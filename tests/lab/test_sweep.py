@@ -1,0 +1,124 @@
+import csv
+import signal
+import sys
+
+import pytest
+
+from switchd import generate, optimum, simulate
+from tests.servers import Process, accepts_connections
+from tests.support import SWITCHD, free_port, run_switchd
+
+GRID = """
+schedulers = ["mix-r", "guarded", "rule.py:Lightest"]
+workloads = ["bursty"]
+traces = [{path = "t.csv", name = "=$mine$", slot = "10ms"}]
+loads = [0.8, 2]
+seeds = 2
+slots = 150
+"""
+
+
+@pytest.fixture
+def grid(tmp_path):
+    (tmp_path / "rule.py").write_text(
+        "class Lightest:\n    def choose(self, b): return b.lightest()"
+    )
+    rows = "".join(f"{n / 100},{1 + n % 5},{10 + n % 4 * 10}\n" for n in range(100))
+    (tmp_path / "t.csv").write_text("time,weight,deadline_ms\n" + rows)
+    (tmp_path / "grid.toml").write_text(GRID)
+    return tmp_path / "grid.toml"
+
+
+def sweep(*arguments):
+    result = run_switchd("sweep", *arguments)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_a_sweep_gives_a_tidy_table_and_a_plot_and_keeps_what_an_edit_leaves_true(grid):
+    assert "=$mine$" in sweep(grid).stdout
+    rows = list(csv.DictReader(grid.with_name("grid-results.csv").read_text().splitlines()))
+    by_key = {tuple(row.values())[:4]: row for row in rows}
+    assert len(by_key) == len(rows) == 3 * 2 * 2 * 2
+    trace, row = (
+        generate("bursty", load=2, slots=150, seed=1),
+        by_key["bursty", "2.0", "1", "mix-r"],
+    )
+    assert (float(row["gain"]), float(row["optimum"])) == (
+        simulate(trace, seed=1).gain,
+        optimum(trace),
+    )
+    assert [
+        float(by_key["'=$mine$", load, "0", "mix-r"]["optimum"]) < 300 for load in ("0.8", "2.0")
+    ] == [False, True]
+    assert grid.with_name("grid-results.png").read_bytes().startswith(b"\x89PNG")
+    grid.with_name("rule.py").write_text(
+        "class Lightest:\n    def choose(self, b): return b.oldest()"
+    )
+    assert "16 of 24 runs are done" in sweep(grid).stderr
+
+
+def test_a_dask_cluster_gives_the_same_file(grid, tmp_path, cleanup):
+    port = free_port()
+    dask = [sys.executable, "-m", "dask"]
+    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    scheduler = Process([*dask, "scheduler", "--port", port, *quiet], tmp_path, cwd=tmp_path)
+    cleanup.callback(scheduler.kill)
+    scheduler.wait_until(lambda: accepts_connections(port))
+    for _ in range(2):
+        command = [
+            *dask,
+            "worker",
+            f"tcp://127.0.0.1:{port}",
+            "--nthreads",
+            1,
+            "--no-nanny",
+            *quiet,
+        ]
+        cleanup.callback(Process(command, tmp_path, cwd=tmp_path).kill)
+    scheduler.wait_until(lambda: scheduler.stderr.count("Register worker") == 2)
+    sweep(grid, "-o", tmp_path / "far.csv", "--cluster", f"tcp://127.0.0.1:{port}")
+    sweep(grid, "-o", tmp_path / "near.csv")
+    assert (tmp_path / "far.csv").read_bytes() == (tmp_path / "near.csv").read_bytes()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_an_interrupted_sweep_resumes_to_the_same_result(grid, tmp_path, cleanup, number):
+    # At a whole weight this rule waits for a file, so the sweep cannot end too soon.
+    grid.with_name("rule.py").write_text(
+        "import os, time\nclass Lightest:\n    def choose(self, b):\n"
+        "        while b.earliest().weight.is_integer() and not "
+        f"os.path.exists({str(tmp_path / 'go')!r}):\n"
+        "            time.sleep(0.01)\n        return b.lightest()"
+    )
+    journal = tmp_path / "a.csv.journal"
+    running = Process([*SWITCHD, "sweep", grid, "-o", tmp_path / "a.csv"], tmp_path)
+    cleanup.callback(running.kill)
+    running.wait_until(lambda: journal.exists() and journal.read_text().count("\n") >= 3)
+    assert running.stop(number) != 0 and "Traceback" not in running.stderr
+    journal.write_text(journal.read_text()[:-5])
+    (tmp_path / "go").touch()
+    assert "resuming" in sweep(grid, "-o", tmp_path / "a.csv").stderr
+    sweep(grid, "-o", tmp_path / "b.csv", "--jobs", 1)
+    assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "b.csv").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("loads = [0", "lods = [0", "did you mean 'loads'"),
+        ("slot =", "slto =", "traces[0]: unknown key 'slto'; did you mean 'slot'"),
+        ("bursty", "burst", "did you mean 'bursty'"),
+        ("guarded", "gaurded", "did you mean 'guarded'"),
+    ],
+)
+def test_a_slip_in_the_grid_is_named_before_any_work(grid, old, new, message):
+    grid.write_text(GRID.replace(old, new))
+    result = run_switchd("sweep", grid)
+    assert (result.returncode, message in result.stderr) == (2, True)
+    assert not list(grid.parent.glob("grid-results*"))
+
+
+def test_a_file_that_is_not_the_sweeps_own_is_left_alone(grid):
+    assert run_switchd("sweep", grid, "-o", grid.with_name("t.csv")).returncode == 2
+    assert grid.with_name("t.csv").read_text().startswith("time,")
