@@ -33,6 +33,7 @@ services:
       SWITCHD_MQTT: mqtt://mosquitto:1883
       SWITCHD_RATE: ${SWITCHD_RATE:-200}
       SWITCHD_SCHEDULER: ${SWITCHD_SCHEDULER:-mix-r}
+      SWITCHD_SHADOW: fifo edf greedy guarded
     ports: ["127.0.0.1:${HTTP_PORT:-8080}:8080"]
     depends_on:
       mosquitto: {condition: service_healthy}
@@ -45,6 +46,7 @@ services:
       SWITCHD_MQTT: mqtt://mosquitto:1883
       SWITCHD_MQTT_INPUT: switchd/port0/out
       SWITCHD_RATE: "150"
+      SWITCHD_SHADOW: fifo greedy
     ports: ["127.0.0.1:${SECOND_HTTP_PORT:-8081}:8080"]
     depends_on:
       switchd: {condition: service_healthy}

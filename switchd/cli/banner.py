@@ -25,7 +25,7 @@ def print_banner(parts: Parts, listener: socket.socket) -> None:
     header = ' -H "Authorization: Bearer $SWITCHD_TOKEN"' if settings.token else ""
     lines = [
         f"switchd {settings.name}: {printable(settings.scheduler)}, {clock}, seed {settings.seed}",
-        f"HTTP  {url}{everywhere}  with /docs and /metrics",
+        f"HTTP  {url}{everywhere}  live page; also /docs and /metrics",
     ]
     examples = [f"  curl{header} -d {EXAMPLE} {url}/v1/packets"]
     if (bridge := parts.bridge) is not None:
@@ -49,7 +49,15 @@ def print_banner(parts: Parts, listener: socket.socket) -> None:
 def print_totals(parts: Parts) -> None:
     port = parts.switch.port
     print(f"Stopped at slot {port.slot:,}.")
-    print_table(totals_rows(parts.status()))
+    print_table(totals_rows(status := parts.status()))
+    if (optimum := status["optimum"]) and optimum["weight"]:
+        shares = {status["scheduler"]: optimum["share"]}
+        shares |= {f"shadow {spec}": shadow["share"] for spec, shadow in status["shadows"].items()}
+        listed = ", ".join(f"{printable(name)} {share:.2%}" for name, share in shares.items())
+        print(
+            "Optimum: "
+            f"{'' if optimum['exact'] else 'at least '}{optimum['weight']:,.10g} ({listed})"
+        )
     if rejected := sum(parts.switch.rejected.values()):
         print(f"Rejected messages: {rejected:,}")
     if parts.bridge is not None and (lost := sum(parts.bridge.outbox.undelivered.values())):

@@ -45,6 +45,15 @@ class Buffer:
     def __contains__(self, packet: object) -> bool:
         return isinstance(packet, Packet) and packet in self._tree
 
+    def sample(self, count: int) -> list[Packet]:
+        """At most this many packets, evenly spaced in the order of deadlines."""
+        stride, skip = -(-len(self) // count) or 1, 0
+        sample: list[Packet] = []
+        for packets in self._tree.root.leaves():
+            sample += packets[skip::stride]
+            skip = (skip - len(packets)) % stride
+        return sample
+
     def weight(self) -> float:
         """The weight of all pending packets."""
         return WEIGHT.of(self._tree.root)

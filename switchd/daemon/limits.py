@@ -13,6 +13,9 @@ MAX_TOPIC_LENGTH = 1024
 MAX_TOPIC_LEVELS = 128  # Mosquitto hangs up on a client that publishes with more than 200.
 MIN_RATE, MAX_RATE = 0.001, 1_000_000
 
+MAX_SHADOWS = 32
+
+OPTIMUM_SPARE_PACKETS = 100_000  # What the live optimum remembers, beyond the capacity.
 HISTORY_PACKETS = 50_000
 MAX_EVENT_READERS = 64
 EVENT_BACKLOG_BYTES = 4 * MIB  # For each reader.

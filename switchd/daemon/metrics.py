@@ -56,6 +56,7 @@ class _PortCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._books()
         yield from self._port()
+        yield from self._yardsticks()
         yield from _mqtt(self._parts.bridge)
         if (recorder := self._parts.recorder) is not None:
             yield _gauge("recording_active", "0 once the recording has failed.", not recorder.error)
@@ -97,6 +98,19 @@ class _PortCollector(Collector):
         yield _counter("scheduler_failures", "Schedulers replaced.", switch.scheduler_failures)
         yield _gauge("event_readers", "Open event streams.", len(events.readers))
         yield _counter("events_missed", "Events that slow readers missed.", events.missed)
+
+    def _yardsticks(self) -> Iterator[Metric]:
+        switch = self._parts.switch
+        status = switch.yardsticks.status(switch.port.transmitted.weight)
+        if optimum := status["optimum"]:
+            yield _counter("optimum_weight", "The most that could be sent.", optimum["weight"])
+            yield _gauge("optimum_exact", "0 once it is only a lower bound.", optimum["exact"])
+        shadows = status["shadows"].items()
+        for unit in ("packets", "weight"):
+            sent = {spec: shadow["transmitted"][unit] for spec, shadow in shadows}
+            yield _counters(f"shadow_{unit}_transmitted", "Sent by a shadow.", "scheduler", sent)
+        failed = sum(shadow["error"] is not None for _, shadow in shadows)
+        yield _gauge("shadows_failed", "Shadows that failed and go on as Mix-R.", failed)
 
 
 def _mqtt(bridge: Bridge | None) -> Iterator[Metric]:

@@ -81,6 +81,8 @@ class Settings(BaseModel):
     buffer_bytes: Whole = Field(default=256 * limits.MIB, ge=0)
     max_flows: Whole = Field(default=32, ge=1, le=10_000)
     grace: Number = Field(default=2, ge=0, le=3600)
+    shadow: Annotated[list[str], Listed] = Field(default=[], max_length=limits.MAX_SHADOWS)
+    optimum: bool = True
     demo: bool = False
     link: Path | None = None
     record: Path | None = None

@@ -25,6 +25,7 @@ def port_status(switch: Switch) -> dict[str, Any]:
         "overflow": settings.overflow,
         **totals(port),
         "pending": port.pending.as_dict(),
+        **switch.yardsticks.status(port.transmitted.weight),
         "rejected": switch.rejected,
         "flows": {flow: totals(page) for flow, page in port.flows.items()},
     }

@@ -7,7 +7,8 @@ and never lets a packet use a slot from before it came. Nothing here does I/O.
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 from msgspec import UNSET
@@ -25,6 +26,7 @@ from switchd.daemon.ledger import Ledger
 from switchd.daemon.messages import Envelope, outcome_fields
 from switchd.daemon.refusal import Refusal
 from switchd.daemon.settings import Settings
+from switchd.daemon.yardsticks import Yardsticks
 from switchd.schedulers.registry import DEFAULT_SCHEDULER, create_scheduler
 from switchd.traffic.link import read_link
 
@@ -58,10 +60,11 @@ class Switch:
         self.on_reset: list[Callable[[], None]] = []
         self.on_busy: Callable[[], None] = lambda: None  # The buffer has ceased to be empty.
         self._stepping = asyncio.Lock()
-        self._start_run(create_scheduler(settings.scheduler))
+        self._start_run(create_scheduler(settings.scheduler), Yardsticks(settings))
 
-    def _start_run(self, scheduler: Scheduler) -> None:
+    def _start_run(self, scheduler: Scheduler, yardsticks: Yardsticks) -> None:
         settings = self.settings
+        self.yardsticks = yardsticks
         self.port = port = Port(
             scheduler,
             capacity=settings.capacity,
@@ -80,6 +83,10 @@ class Switch:
         self.scheduler_error: str | None = None
         self.scheduler_failures = 0
         self.clock.restart()
+
+    def is_busy(self) -> bool:
+        """Whether the next slot has work in it. A shadow can have some when the port has none."""
+        return bool(self.ledger.pending) or self.yardsticks.is_busy()
 
     def catch_up(self, limit: int | None = None) -> bool:
         """Play the overdue slots, for `limit` nanoseconds at most. True if none is left."""
@@ -113,18 +120,20 @@ class Switch:
             return sent
 
     def _play_until(self, target: int, limit: int | None) -> bool:
-        port, clock, pending = self.port, self.clock, self.ledger.pending
+        port, clock, yardsticks = self.port, self.clock, self.yardsticks
         buffer = port.buffer
         first = buffer.slot
         stop = None if limit is None else clock.now() + limit
-        while pending and buffer.slot < target:
+        while buffer.slot < target and self.is_busy():
             if clock.running:
                 self.lateness.observe(clock.lateness(buffer.slot) / SECOND)
             port.step()
+            yardsticks.run_until(buffer.slot)
             if stop is not None and clock.now() > stop:
                 break
-        if not pending:
+        else:
             port.run_until(target)
+            yardsticks.run_until(target)
         if not clock.running:
             clock.move_to(buffer.slot)
         done = buffer.slot >= target
@@ -197,7 +206,8 @@ class Switch:
         """Make all of the changes, or raise Refusal. Pending packets stay."""
         if rate is not None and self.settings.link is not None:
             raise Refusal(409, "a link trace sets this port's rate", "rate")
-        fresh = None if scheduler is None else self._create(scheduler, allow_files=False)
+        with _blaming_the_scheduler():
+            fresh = None if scheduler is None else create_scheduler(scheduler, allow_files=False)
         self._make_ready()
         if rate is not None:
             self.clock.set_timetable(Steady(rate))
@@ -214,10 +224,11 @@ class Switch:
 
     def reset(self) -> None:
         """Start from slot 0 with empty books and the same seed. What is pending is dropped."""
-        fresh = self._create(self.scheduler_spec, allow_files=True)
+        with _blaming_the_scheduler():  # A plug-in's file is read again.
+            fresh = create_scheduler(self.scheduler_spec), Yardsticks(self.settings)
         self._make_ready()
         self.port.shut_down()
-        self._start_run(fresh)
+        self._start_run(*fresh)
         for listener in self.on_reset:
             listener()
 
@@ -226,18 +237,13 @@ class Switch:
             raise Refusal(503, "the port is shutting down")
         self.catch_up()
 
-    def _create(self, spec: str, *, allow_files: bool) -> Scheduler:
-        try:
-            return create_scheduler(spec, allow_files=allow_files)
-        except InputError as error:
-            raise Refusal(422, str(error), "scheduler") from None
-
     def _announce(self, **change: Any) -> None:
         for listener in self.on_change:
             listener(change)
 
     def _admitted(self, packet: Packet) -> None:
         self.ledger.open(packet)
+        self.yardsticks.admit(packet)
         for listener in self.on_admit:
             listener(packet)
 
@@ -260,3 +266,11 @@ class Switch:
         self.scheduler_failures += 1
         self._announce(scheduler=DEFAULT_SCHEDULER, error=str(error))
         return create_scheduler(DEFAULT_SCHEDULER)
+
+
+@contextmanager
+def _blaming_the_scheduler() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise Refusal(422, str(error), "scheduler") from None

@@ -19,7 +19,7 @@ async def tick(switch: Switch, *, while_empty: bool = False) -> NoReturn:
             continue
         wake.clear()
         timer = None
-        if switch.clock.running and (while_empty or switch.ledger.pending):
+        if switch.clock.running and (while_empty or switch.is_busy()):
             # The loop's timers count milliseconds. Rounded down, this would spin.
             wait = -(switch.clock.lateness(switch.port.slot) // MILLISECOND)
             timer = loop.call_later(max(wait, 1) / 1000, wake.set)

@@ -36,6 +36,13 @@ def last_with_a_chance(buffer: Buffer) -> Packet:
     return buffer.chain_at(ALMOST_ONE)
 
 
+def probability_of(packet: Packet, buffer: Buffer) -> float:
+    """Of one chain packet, without walking the chain."""
+    lighter = buffer.heaviest_expiring(by=packet.expires - 1)
+    share = 1 if lighter is None else 1 - lighter.weight / packet.weight
+    return max(0, min(share, 1 - buffer.chain_mass(packet)))
+
+
 def expected_gain(buffer: Buffer) -> float:
     """Σ pᵢwᵢ. The sum telescopes, since pᵢwᵢ = wᵢ − wᵢ₊₁ above hₙ."""
     last = last_with_a_chance(buffer)

@@ -220,3 +220,15 @@ def test_series_stay_capped_and_add_up_to_the_port(client):
     assert total(text, "switchd_packet_delay_slots_sum") == 0 + 1 + 2 + 3
     assert total(text, "switchd_buffer_packets") == port["pending"]["packets"]
     subprocess.run([program("promtool"), "check", "metrics"], input=text, text=True, check=True)
+
+
+def test_a_long_chains_sampled_odds_are_the_real_ones():
+    with client_for() as client:
+        packets = [{"weight": 1.001**n, "deadline": 1 + n} for n in range(2000)]
+        client.post("/v1/packets", json=packets)
+        real = {c["id"]: c["probability"] for c in client.get("/v1/decision").json()["choices"]}
+        chain = client.get("/v1/buffer").json()["chain"]
+        assert [c["probability"] for c in chain] == pytest.approx(
+            [real.get(c["id"], 0) for c in chain]
+        )
+        assert chain[0]["probability"] > chain[-1]["probability"] == 0

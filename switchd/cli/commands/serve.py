@@ -35,6 +35,11 @@ def command(
     buffer_bytes: Annotated[int, option("N", "Payload bytes that the buffer holds.")] = 2**28,
     max_flows: Annotated[int, option("N", "Flows counted by name; the rest are 'other'.")] = 32,
     grace: Annotated[float, option("SECONDS", "Time to go on sending after a signal.")] = 2,
+    shadow: Annotated[
+        list[str] | None,
+        option("SPEC", "A scheduler fed the same traffic, to compare. Repeatable."),
+    ] = None,
+    optimum: Annotated[bool, option(None, "Track the optimum of the traffic so far.")] = True,
     demo: Annotated[
         bool, option(None, "Supply traffic, so that there is something to see.")
     ] = False,

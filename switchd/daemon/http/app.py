@@ -11,7 +11,7 @@ from starlette.routing import Match
 
 from switchd.core.errors import quote, unknown
 from switchd.core.text import printable
-from switchd.daemon.http import ingest, models
+from switchd.daemon.http import ingest, models, page
 from switchd.daemon.http.access import Access
 from switchd.daemon.http.gate import Gate
 from switchd.daemon.http.openapi import complete_schema
@@ -42,6 +42,7 @@ def create_app(parts: Parts) -> Gate:
     app.state.parts = parts
     app.state.registry = create_registry(parts)
     app.include_router(router)
+    app.include_router(page.router)
     packets = ingest.Ingest(parts.switch)
     # The gate answers a POST itself. The route is here so that other methods get a 405.
     app.router.add_route(ingest.PATH, packets, ["POST"])  # type: ignore[arg-type]

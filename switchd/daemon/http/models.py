@@ -84,6 +84,35 @@ class Decision(BaseModel):
     idle_probability: float
 
 
+class Marked(Pending):
+    probability: float | None = Field(description="Null if the chain is too long to work it out.")
+
+
+class BufferPicture(BaseModel):
+    slot: int
+    pending: int
+    sample: list[Pending]
+    chain_length: int
+    chain: list[Marked] = Field(description="Heaviest first; a sample, if it is long.")
+    choices: list[Marked] = Field(description="The likeliest first.")
+
+
+class GuaranteeInfo(BaseModel):
+    ratio: float
+    inputs: str
+    adversary: str
+    options: str
+
+
+class SchedulerInfo(BaseModel):
+    name: str
+    rule: str
+    options: dict[str, Any]
+    guarantees: list[GuaranteeInfo]
+    reconstructed: bool
+    source: str
+
+
 class Tally(BaseModel):
     packets: int
     weight: float
@@ -111,6 +140,19 @@ class RecordingStatus(BaseModel):
     error: str | None
 
 
+class OptimumStatus(BaseModel):
+    weight: float = Field(description="The most that any schedule could have sent by now.")
+    share: float = Field(description="Transmitted weight over that.")
+    ratio: float | None = Field(description="Its inverse; null if nothing was sent.")
+    exact: bool = Field(description="False once `weight` is only a lower bound.")
+
+
+class ShadowStatus(Totals):
+    pending: Tally
+    share: float | None
+    error: str | None = Field(description="Why it was replaced by Mix-R.")
+
+
 class PortSetup(BaseModel):
     name: str
     version: str
@@ -128,6 +170,8 @@ class PortSetup(BaseModel):
 
 class PortStatus(Totals, PortSetup):
     pending: Tally
+    optimum: OptimumStatus | None
+    shadows: dict[str, ShadowStatus]
     rejected: dict[Ingress, int]
     mqtt: MqttStatus | None
     recording: RecordingStatus | None

@@ -1,0 +1,55 @@
+"""The live page: static files with no build step, and the two routes that only it needs."""
+
+from pathlib import Path
+from typing import Any
+
+from fastapi import APIRouter, Response
+from fastapi.responses import FileResponse
+from msgspec.json import encode
+
+from switchd.daemon.http import models
+from switchd.daemon.http.routes import Current
+from switchd.daemon.picture import buffer_picture
+from switchd.daemon.refusal import Refusal
+from switchd.schedulers.catalogue import describe_all
+
+_FOLDER = Path(__file__).with_name("static")
+# Named here, since some systems' own tables call JavaScript plain text.
+_TYPES = {
+    ".html": "text/html",
+    ".js": "text/javascript",
+    ".css": "text/css",
+    ".svg": "image/svg+xml",
+}
+_FILES = {path.name: path for path in _FOLDER.iterdir() if path.suffix in _TYPES}
+_HEADERS = {
+    # Nothing from elsewhere, no inline script, and no framing by a page that would steer clicks.
+    "content-security-policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'",
+    "cache-control": "no-cache",
+}
+
+router = APIRouter()
+
+
+@router.get("/", include_in_schema=False)
+async def get_page() -> Response:
+    return await get_file("index.html")
+
+
+@router.get("/static/{name}", include_in_schema=False)
+async def get_file(name: str) -> Response:
+    if (path := _FILES.get(name)) is None:
+        raise Refusal(404, "the page has no such file")
+    return FileResponse(path, media_type=_TYPES[path.suffix], headers=_HEADERS)
+
+
+@router.get("/v1/buffer", tags=["watch"], response_model=models.BufferPicture)
+async def get_buffer(parts: Current) -> Response:
+    """A sample of the pending packets and of the chain, and the likeliest choices."""
+    return Response(encode(buffer_picture(parts.switch.port)), media_type="application/json")
+
+
+@router.get("/v1/schedulers", tags=["port"], response_model=list[models.SchedulerInfo])
+async def get_schedulers() -> Any:
+    """The schedulers that can be chosen by name."""
+    return describe_all(warn=lambda message: None)

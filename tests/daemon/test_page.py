@@ -1,0 +1,95 @@
+"""The live page, in headless Chromium, against the real daemon."""
+
+import signal
+
+import pytest
+from playwright.sync_api import expect
+
+HOSTILE = "<img src=x onerror=alert(1)>"
+CHAIN = [{"weight": w, "deadline": d, "id": f"p{w}"} for w, d in [(10, 3), (8, 2), (4, 1)]]
+
+expect.set_options(timeout=30_000)
+
+
+def painted(page, canvas):
+    """How many different colours the canvas has."""
+    return page.evaluate(
+        """id => { const c = document.getElementById(id);
+        const pixels = c.getContext("2d").getImageData(0, 0, c.width, c.height);
+        return new Set(new Uint32Array(pixels.data.buffer)).size }""",
+        canvas,
+    )
+
+
+def test_it_shows_mix_rs_odds_and_the_shares_and_keeps_names_as_text(page, serve):
+    daemon = serve("--clock", "manual", "--shadow", "fifo")
+    daemon.post([CHAIN[0] | {"id": HOSTILE, "flow": HOSTILE}, *CHAIN[1:]])
+    page.goto(daemon.url)
+    expect(page.locator("#choices td:last-child")).to_have_text(["20%", "50%", "30%"])
+    expect(page.locator("#choices td").first).to_have_text(HOSTILE)
+    expect(page.locator("#flows")).to_contain_text(HOSTILE)
+    assert page.locator("img").count() == 0 and painted(page, "buffer") > 10
+    daemon.step(3)
+    expect(page.locator("#shares tr", has_text="fifo")).to_contain_text(f"{18 / 22:.2%}")
+    expect(page.locator("#ratio")).to_have_text(
+        f"{22 / daemon.status()['transmitted']['weight']:.3f}"
+    )
+
+
+def test_everything_works_by_keyboard(page, serve):
+    daemon = serve()
+    page.goto(daemon.url)
+    expect(page.locator("#state")).to_have_text("running")
+
+    def tab_to(selector):
+        for _ in range(30):
+            if page.locator(f"{selector}:focus").count():
+                return page.keyboard
+            page.keyboard.press("Tab")
+        pytest.fail(f"Tab never reaches {selector}")
+
+    tab_to("#pause").press("Enter")
+    expect(page.locator("#state")).to_have_text("paused")
+    tab_to("#rate").type("25\n")
+    tab_to("#scheduler").press("ArrowDown")
+    tab_to("[name=weight]").type("0\n")
+    expect(page.locator("#inject-result")).to_contain_text("weight must be a number above 0")
+    page.keyboard.type(".5\n")
+    expect(page.locator("#pending")).to_have_text("1")
+    tab_to("#step").press("Space")
+    expect(page.locator("#control-result")).to_contain_text("sent port0-1 of by-hand, weight 0.5")
+    status = daemon.status()
+    assert (status["rate"], status["scheduler"], status["paused"]) == (25, "fifo", True)
+
+
+def test_it_asks_for_the_token_and_notices_when_the_daemon_is_gone(page, serve):
+    daemon = serve("--token", "sesame")
+    page.goto(daemon.url)
+    expect(page.locator("#token")).to_be_focused()
+    page.keyboard.type("wröng€\n")
+    expect(page.locator("#login-result")).to_have_text("That token was refused.")
+    page.keyboard.type("sesame\n")
+    expect(page.locator("#state")).to_have_text("running")
+    daemon.send(signal.SIGSTOP)
+    expect(page.locator("#gone")).to_be_visible()
+    daemon.send(signal.SIGCONT)
+    expect(page.locator("#gone")).to_be_hidden()
+    daemon.kill()
+    expect(page.locator("#gone")).to_contain_text("does not answer")
+
+
+def test_a_full_buffer_is_sampled_and_fits_a_narrow_dark_window(page, serve):
+    daemon = serve("--clock", "manual", "--no-optimum")
+    daemon.post([{"weight": 10**6 + n, "deadline": 1 + n} for n in range(100_000)])
+    assert len(daemon.http.get("/v1/buffer").content) < 150_000
+    page.set_viewport_size({"width": 340, "height": 700})
+    page.emulate_media(color_scheme="dark")
+    page.goto(daemon.url)
+    expect(page.locator("#sampled")).to_have_text("a sample of 100,000 packets; chain of 100,000")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 340
+    expect(page.locator("body")).to_have_css("background-color", "rgb(16, 19, 24)")
+
+
+def test_the_api_page_works_offline(page, serve):
+    page.goto(serve().url + "/docs")
+    expect(page.get_by_text("Send Packets")).to_be_visible()
