@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint pins
+.PHONY: demo test lint bench soak pins
 
 demo: $(VENV)/.has-base
 	$(BIN)/switchd serve --demo
@@ -15,6 +15,13 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Needs wrk and mosquitto. ONLY="http mqtt" runs just those.
+bench: $(VENV)/.has-test $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+soak: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.soak
 
 # The image's pinned dependencies. Needs uv.
 pins:

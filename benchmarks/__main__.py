@@ -1,0 +1,16 @@
+"""Speed, as ratios within one run: python -m benchmarks [NAME ...]. Run it on a quiet machine."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import live, offline
+
+BENCHMARKS = {job.__name__: job for job in (*offline.BENCHMARKS, *live.BENCHMARKS)}
+
+if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+    sys.exit(f"unknown: {', '.join(unknown)}; known: {', '.join(BENCHMARKS)}")
+for name in sys.argv[1:] or BENCHMARKS:
+    with tempfile.TemporaryDirectory() as folder:
+        for line in BENCHMARKS[name](Path(folder)):
+            print(f"{name}: {line}", flush=True)

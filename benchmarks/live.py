@@ -1,0 +1,195 @@
+"""Benchmarks of the daemon, with its default settings unless a line says otherwise."""
+
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import pairwise
+from statistics import median
+
+import psutil
+
+from benchmarks.load import packets, post_paced, publish_flood, requests_a_second, start_wrk
+from benchmarks.offline import PEERS
+from tests.servers import Daemon, Mosquitto, Process, accepts_connections, samples
+from tests.support import free_port
+
+SECONDS = 5
+MESSAGES = 150_000
+
+
+@contextmanager
+def running(process):
+    try:
+        yield process
+    finally:
+        process.kill()
+
+
+def daemon(folder, *arguments):
+    return running(Daemon(folder, "--mqtt", "embedded", "--mqtt-port", 0, *arguments).wait_ready())
+
+
+def batches(size, **kind):
+    return [packets(size, seed=seed, **kind) for seed in range(20)]
+
+
+def http(folder):
+    port = free_port()
+    with running(Process([sys.executable, PEERS / "plain_route.py", port], folder)) as plain:
+        plain.wait_until(lambda: accepts_connections(port))
+        peer = requests_a_second(start_wrk(port, packets(100), SECONDS, folder))
+    for size, bodies in ((1, packets(100)), (500, batches(500))):
+        with daemon(folder) as ours:
+            rate = size * requests_a_second(start_wrk(ours.port, bodies, SECONDS, folder))
+        yield f"{size} a request: {rate:,.0f} packets/s; plain route {peer:,.0f}; {rate / peer:.1f}x"
+
+
+def mqtt(folder):
+    def flood():
+        publish_flood(broker.port, "switchd/port0/in/flood", packets(100), MESSAGES)
+
+    def our_rate(port):
+        def count():
+            return port.status()["flows"].get("flood", {"received": {"packets": 0}})["received"][
+                "packets"
+            ]
+
+        start = time.perf_counter()
+        flood()
+        while (seen := count()) < MESSAGES and time.perf_counter() < start + 20:
+            time.sleep(0.05)
+        return seen / (time.perf_counter() - start)
+
+    with running(Mosquitto(folder)) as broker:
+        command = [sys.executable, PEERS / "bare_subscriber.py", broker.port, MESSAGES]
+        with running(Process(command, folder)) as bare:
+            bare.wait_until(lambda: bare.stdout)
+            flood()
+            bare.process.wait(120)
+        peer = float(bare.stdout.split()[1])
+        for load, bodies in (
+            ("idle", None),
+            ("single packets", packets(100)),
+            ("batches", batches(500)),
+        ):
+            with daemon(folder, "--mqtt", broker.url) as port:
+                wrk = bodies and start_wrk(port.port, bodies, 30, folder)
+                rate = our_rate(port)
+                if wrk:
+                    wrk.kill()
+                    wrk.communicate()
+            yield f"HTTP {load}: {rate:,.0f} messages/s; bare subscriber {peer:,.0f}; {rate / peer:.2f}x"
+
+
+def p99_lateness(port):
+    """Interpolated within its bucket, as Prometheus does."""
+    series = samples(port.http.get("/metrics").text).items()
+    buckets = [
+        (float(k[1][1]), v) for k, v in series if k[0] == "switchd_slot_lateness_seconds_bucket"
+    ]
+    wanted = 0.99 * buckets[-1][1]
+    for (low, below), (high, within) in pairwise([(0, 0), *buckets]):
+        if within >= wanted:
+            return low + (high - low) * (wanted - below) / (within - below)
+
+
+def clock_at(folder, rate, weights, *arguments):
+    """Whether slots and transmissions both kept up with the time, and a line that says how well."""
+    # Deadlines of 40 to 80 ms keep the buffer from running dry between batches.
+    load = batches(500, shortest=rate // 25, longest=rate // 12, weights=weights)
+    with daemon(folder, "--rate", rate, *arguments) as port, ThreadPoolExecutor() as pool:
+
+        def reading():
+            """The answer is of some moment within the request, so the quickest of a few is taken."""
+            tries = [(time.perf_counter(), port.status(), time.perf_counter()) for _ in range(10)]
+            before, status, after = min(tries, key=lambda one: one[2] - one[0])
+            return (before + after) / 2, status
+
+        posting = pool.submit(post_paced, port.port, load, 1.5 * rate / 500, 2 * SECONDS + 2)
+        time.sleep(1)
+        start, first = reading()
+        time.sleep(2 * SECONDS)
+        end, last = reading()
+        posting.result()
+        lateness = p99_lateness(port)
+    due = (end - start) * rate
+    slots = (last["slot"] - first["slot"]) / due
+    sent, offered = (
+        (last[k]["packets"] - first[k]["packets"]) / due for k in ("transmitted", "received")
+    )
+    delivered = last["mqtt"]["delivered"] - first["mqtt"]["delivered"] if last["mqtt"] else 0
+    return max(abs(slots - 1), abs(sent - 1)) <= 0.002 and offered > 1.45, (
+        f"{' '.join([f'{rate:,} slots/s, {weights} weights', *arguments])}: slots {slots:.2%} "
+        f"and sent {sent:.2%} of elapsed time, "
+        f"load {offered:.2f}, p99 lateness {lateness * 1000:.1f} ms, MQTT out "
+        f"{delivered / (end - start):,.0f}/s"
+    )
+
+
+def clock(folder):
+    for weights in (8, 100, 10**6):
+        yield clock_at(folder, 50_000, weights)[1]
+
+
+def highest_rate(folder):
+    for arguments in ([], ["--mqtt", "off", "--no-optimum"]):
+        best = None
+        for rate in range(30_000, 200_001, 10_000):
+            holds, line = clock_at(folder, rate, 8, *arguments)
+            if not holds:
+                break
+            best = line
+        yield f"holds: {best}"
+        yield f"fails: {line}"
+
+
+def lateness(folder):
+    ours, bare = [], []
+    for _ in range(3):
+        with daemon(folder) as port:
+            post_paced(port.port, batches(3), 500, SECONDS)
+            ours.append(p99_lateness(port))
+        bare.append(
+            float(subprocess.check_output([sys.executable, PEERS / "bare_loop.py", str(SECONDS)]))
+        )
+    ours, bare = median(ours), median(bare)
+    yield f"p99 {ours * 1000:.2f} ms; bare loop {bare * 1000:.2f} ms; {ours / bare:.2f}x"
+
+
+def idle(folder):
+    with daemon(folder) as port:
+        family = [parent := psutil.Process(port.process.pid), *parent.children()]
+        time.sleep(1)
+        before = sum(sum(process.cpu_times()[:2]) for process in family)
+        time.sleep(20)
+        used = sum(sum(process.cpu_times()[:2]) for process in family) - before
+    yield f"{used / 20:.2%} of a core, the embedded broker included"
+
+
+def memory(folder):
+    def resident(port):
+        return psutil.Process(port.process.pid).memory_info().rss
+
+    for weights in (8, 10**6):
+        with daemon(folder, "--clock", "manual") as port:
+            port.post(packets(500, 0, 0))
+            before = resident(port)
+            for seed in range(200):
+                port.post(packets(500, 10**5, 10**6, weights, seed))
+            port.step()
+            yield f"{weights} weights: {(resident(port) - before) / 100_000:.0f} bytes a pending packet"
+    with daemon(folder) as port:
+        wrk = start_wrk(port.port, batches(500), 300, folder)
+        sizes = []
+        for millions in (1, 5, 10):
+            while port.status()["received"]["packets"] < millions * 10**6 and wrk.poll() is None:
+                time.sleep(0.2)
+            sizes.append(f"{resident(port) / 2**20:.0f} MiB at {millions},000,000 packets")
+        wrk.kill()
+        wrk.communicate()
+    yield ", ".join(sizes)
+
+
+BENCHMARKS = [http, mqtt, clock, highest_rate, lateness, idle, memory]
