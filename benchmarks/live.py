@@ -36,14 +36,24 @@ def batches(size, **kind):
 
 
 def http(folder):
-    port = free_port()
-    with running(Process([sys.executable, PEERS / "plain_route.py", port], folder)) as plain:
+    """Rounds of short runs, so that both sides meet the same noise. The median round is given."""
+    port, rounds = free_port(), []
+    with (
+        running(Process([sys.executable, PEERS / "plain_route.py", port], folder)) as plain,
+        daemon(folder) as ours,
+    ):
         plain.wait_until(lambda: accepts_connections(port))
-        peer = requests_a_second(start_wrk(port, packets(100), SECONDS, folder))
-    for size, bodies in ((1, packets(100)), (500, batches(500))):
-        with daemon(folder) as ours:
-            rate = size * requests_a_second(start_wrk(ours.port, bodies, SECONDS, folder))
-        yield f"{size} a request: {rate:,.0f} packets/s; plain route {peer:,.0f}; {rate / peer:.1f}x"
+        for _ in range(5):
+            runs = ((port, packets(100)), (ours.port, packets(100)), (ours.port, batches(500)))
+            rounds.append([requests_a_second(start_wrk(*run, 3, folder)) for run in runs])
+        lost = sum(ours.status()["mqtt"]["undelivered"].values())
+    for size, column in ((1, 1), (500, 2)):
+        ratios = sorted((size * rates[column] / rates[0], rates[0]) for rates in rounds)
+        ratio, peer = ratios[len(ratios) // 2]
+        yield (
+            f"{size} a request: {ratio * peer:,.0f} packets/s; plain route {peer:,.0f}; "
+            f"{ratio:.1f}x ({ratios[0][0]:.1f} to {ratios[-1][0]:.1f}); {lost} lost on MQTT out"
+        )
 
 
 def mqtt(folder):
@@ -80,7 +90,10 @@ def mqtt(folder):
                 if wrk:
                     wrk.kill()
                     wrk.communicate()
-            yield f"HTTP {load}: {rate:,.0f} messages/s; bare subscriber {peer:,.0f}; {rate / peer:.2f}x"
+            yield (
+                f"HTTP {load}: {rate:,.0f} messages/s; "
+                f"bare subscriber {peer:,.0f}; {rate / peer:.2f}x"
+            )
 
 
 def p99_lateness(port):
@@ -102,7 +115,7 @@ def clock_at(folder, rate, weights, *arguments):
     with daemon(folder, "--rate", rate, *arguments) as port, ThreadPoolExecutor() as pool:
 
         def reading():
-            """The answer is of some moment within the request, so the quickest of a few is taken."""
+            """An answer is of some moment within its request, so the quickest is taken."""
             tries = [(time.perf_counter(), port.status(), time.perf_counter()) for _ in range(10)]
             before, status, after = min(tries, key=lambda one: one[2] - one[0])
             return (before + after) / 2, status
@@ -129,14 +142,13 @@ def clock_at(folder, rate, weights, *arguments):
 
 
 def clock(folder):
-    for weights in (8, 100, 10**6):
-        yield clock_at(folder, 50_000, weights)[1]
+    yield clock_at(folder, 50_000, 8)[1]
 
 
 def highest_rate(folder):
     for arguments in ([], ["--mqtt", "off", "--no-optimum"]):
         best = None
-        for rate in range(30_000, 200_001, 10_000):
+        for rate in range(10_000, 200_001, 5_000):
             holds, line = clock_at(folder, rate, 8, *arguments)
             if not holds:
                 break
@@ -179,7 +191,10 @@ def memory(folder):
             for seed in range(200):
                 port.post(packets(500, 10**5, 10**6, weights, seed))
             port.step()
-            yield f"{weights} weights: {(resident(port) - before) / 100_000:.0f} bytes a pending packet"
+            yield (
+                f"{weights} weights: "
+                f"{(resident(port) - before) / 100_000:.0f} bytes a pending packet"
+            )
     with daemon(folder) as port:
         wrk = start_wrk(port.port, batches(500), 300, folder)
         sizes = []

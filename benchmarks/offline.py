@@ -3,6 +3,7 @@
 import resource
 import subprocess
 import sys
+from math import exp
 from pathlib import Path
 from random import Random
 from time import perf_counter, process_time
@@ -15,15 +16,11 @@ PEERS = Path(__file__).with_name("peers")
 
 
 def cpu_seconds(*command):
-    """Of the whole process, the best of three."""
-
-    def once():
-        before = resource.getrusage(resource.RUSAGE_CHILDREN)
-        subprocess.run([*map(str, command)], check=True, capture_output=True)
-        after = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-
-    return min(once() for _ in range(3))
+    """Of the whole process."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run([*map(str, command)], check=True, capture_output=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def timed(work, *arguments):
@@ -33,50 +30,60 @@ def timed(work, *arguments):
 
 
 def compare(folder):
-    peer = 750_000 / cpu_seconds(sys.executable, PEERS / "priority_server.py", 750_000)
-    for workload in ("poisson", "mix"):
-        path = folder / f"{workload}.csv"
-        subprocess.run(
-            [*SWITCHD, "generate", workload, "--slots", "500000", "-o", path], capture_output=True
-        )
-        packets = path.read_text().count("\n") - 1
-        ours = packets / cpu_seconds(*SWITCHD, "compare", path, "-s", "mix-r", "--no-optimum")
-        yield f"{workload}: {ours:,.0f} packets per CPU second; ns.py {peer:,.0f}; {ours / peer:.2f}x"
+    """Three rounds of each side in turn; the best time of each counts."""
+    path = folder / "trace.csv"
+    cpu_seconds(*SWITCHD, "generate", "--slots", 500_000, "-o", path)
+    packets = path.read_text().count("\n") - 1
+    commands = [
+        [sys.executable, PEERS / "priority_server.py", packets],
+        [*SWITCHD, "compare", path, "-s", "mix-r", "--no-optimum"],
+    ]
+    rounds = [[cpu_seconds(*command) for command in commands] for _ in range(3)]
+    peer, ours = (packets / min(times) for times in zip(*rounds, strict=True))
+    yield f"{ours:,.0f} packets per CPU second; ns.py {peer:,.0f}; {ours / peer:.2f}x"
 
 
-def slot_cost(spec, pending, packet, slots):
-    """Microseconds for one slot and the arrivals that keep the buffer at its size."""
+def slot_cost(play, slots):
+    """In microseconds, once it has warmed up."""
+    for _ in range(slots // 4):
+        play()
+    return timed(lambda: [play() for _ in range(slots)]) / slots * 1e6
+
+
+def on_a_long_chain(pending):
+    """All packets are on the chain, all have a chance, and the one sent is put back."""
+    port = Port(create_scheduler("mix-r"))
+    for n in range(pending):
+        port.admit(exp(n / pending), 10**9 + n)
+
+    def play():
+        packet = port.step()
+        port.admit(packet.weight, packet.expires - port.slot)
+
+    return play
+
+
+def at_random(spec, pending):
+    """Arrivals keep the buffer at its size."""
     port, random = Port(create_scheduler(spec)), Random(1)
 
-    def run(slots):
-        for _ in range(slots):
-            while len(port.buffer) < pending:
-                port.admit(*packet(port.slot, pending, random))
-            port.step()
+    def play():
+        while len(port.buffer) < pending:
+            port.admit(random.uniform(1, 100), random.randint(1, pending), random.choice("abcd"))
+        port.step()
 
-    run(slots // 4)
-    return timed(run, slots) / slots * 1e6
-
-
-def on_the_chain(slot, pending, random):
-    """Weight rises so slowly with the deadline that the chain is the buffer, and all have a chance."""
-    expires = 10**9 + random.randrange(10**8)
-    return float(expires), expires - slot
-
-
-def at_random(slot, pending, random):
-    return random.uniform(1, 100), random.randint(1, pending), random.choice("abcd")
+    return play
 
 
 def long_chain(folder):
-    small, large = (slot_cost("mix-r", n, on_the_chain, 20_000) for n in (100, 100_000))
+    small, large = (slot_cost(on_a_long_chain(n), 20_000) for n in (100, 100_000))
     yield f"{small:.1f} us a packet at 100 pending, {large:.1f} at 100,000; {large / small:.1f}x"
 
 
 def schedulers(folder):
     for spec in (*BUILT_IN, "englert-westermann:memory=true"):
-        small, large = (slot_cost(spec, n, at_random, 4000) for n in (100, 10_000))
-        yield f"{spec}: {small:.0f} us a slot at 100 pending, {large:.0f} at 10,000; {large / small:.1f}x"
+        small, large = (slot_cost(at_random(spec, n), 4000) for n in (100, 10_000))
+        yield f"{spec}: {small:.0f} us a slot at 100 pending, {large:.0f} at 10,000"
 
 
 def exact_optimum(folder):

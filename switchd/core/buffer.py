@@ -80,25 +80,32 @@ class Buffer:
 
     def earliest_at_least(self, weight: float) -> Packet | None:
         """The earliest packet of at least this weight. It is always on the chain."""
-        return chain.first_reaching(chain.STAIRS.of(self._tree.root), weight)
+        return chain.first_reaching(self._tree.root.staircase(), weight)
 
     def chain(self) -> Iterator[Packet]:
         """The heaviest packet, then the heaviest that is due strictly before it, and so on."""
         if not self._tree.size:
             return iter(())
-        return chain.descend(chain.STAIRS.of(self._tree.root))
+        return chain.descend(self._tree.root.staircase())
 
     def chain_rank(self, packet: Packet) -> int:
         """The i for which this chain packet is hᵢ, counting from 1."""
-        return chain.count_above(chain.STAIRS.of(self._tree.root), nextafter(packet.weight, 0))
+        return chain.count_above(self._tree.root.staircase(), nextafter(packet.weight, 0))
 
     def chain_mass(self, packet: Packet) -> float:
         """The sum of 1 − wᵢ₊₁/wᵢ over the chain packets above this chain packet."""
-        return chain.mass_above(chain.STAIRS.of(self._tree.root), packet.weight)
+        return chain.mass_above(self._tree.root.staircase(), packet.weight)
 
     def chain_at(self, mass: float) -> Packet:
         """The last chain packet whose `chain_mass` is at most `mass`, for 0 ≤ mass < 1."""
         root = self._tree.root
         if root.height:
-            return chain.step_at(chain.STAIRS.of(root), mass)
-        return chain.step_in_leaf(root.packets, mass)
+            return chain.step_at(root.staircase(), mass)
+        return chain.step_down(chain.staircase(root.packets), mass)
+
+    def _length_and_chain_at(self, mass: float) -> tuple[int, Packet]:
+        """`chain_at`, and from the same pass the length of the chain."""
+        root = self._tree.root
+        if root.height:
+            return chain.count_above(root.staircase(), 0.0), self.chain_at(mass)
+        return len(steps := chain.staircase(root.packets)), chain.step_down(steps, mass)

@@ -10,13 +10,12 @@ knows the mass that its later half shows above its earlier half, which makes a d
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
-from itertools import accumulate
-from operator import truediv
+from typing import final
 
 from switchd.core.packet import Packet
-from switchd.core.tree import Fold
 
 
+@final
 class Steps:
     """The staircase of one leaf."""
 
@@ -25,12 +24,20 @@ class Steps:
     def __init__(self, leaf: list[Packet]) -> None:
         self.packets = packets = staircase(leaf)
         self.weights = weights = [packet.weight for packet in packets]
-        self.top = weights[-1]
-        # masses[k] is the mass of the k highest steps.
-        ratios = map(truediv, weights[-2::-1], weights[::-1])
-        self.masses = list(accumulate([1.0 - ratio for ratio in ratios], initial=0.0))
+        self.top = upper = weights[-1]
+        self.masses = masses = [mass := 0.0]  # masses[k] is the mass of the k highest steps.
+        for lower in weights[-2::-1]:
+            mass += 1.0 - lower / upper
+            masses.append(mass)
+            upper = lower
+
+    def hides(self, packet: Packet) -> bool:
+        """Whether an earlier packet is as heavy, so that this one's presence changes nothing."""
+        before = bisect_left(self.packets, packet)
+        return before > 0 and self.weights[before - 1] >= packet.weight
 
 
+@final
 class Flights:
     """Two staircases in a row. The earlier hides those steps of the later that are no higher."""
 
@@ -40,12 +47,11 @@ class Flights:
         self.earlier = earlier
         self.later = later
         self.top: float = earlier.top if earlier.top > later.top else later.top
-        self.later_mass = mass_above(later, earlier.top)
+        self.later_mass = mass_above(later, earlier.top) if later.top > earlier.top else 0.0
         self.later_count: int | None = None
 
 
 Stairs = Steps | Flights
-STAIRS: Fold[Stairs] = Fold(Steps, Flights)
 
 
 def staircase(packets: list[Packet]) -> list[Packet]:
@@ -63,7 +69,7 @@ def mass_above(stairs: Stairs, floor: float) -> float:
     if stairs.top <= floor:
         return 0.0
     mass = 0.0
-    while isinstance(stairs, Flights):
+    while type(stairs) is Flights:
         if stairs.earlier.top > floor:
             mass += stairs.later_mass
             stairs = stairs.earlier
@@ -79,7 +85,7 @@ def count_above(stairs: Stairs, floor: float) -> int:
     if stairs.top <= floor:
         return 0
     count = 0
-    while isinstance(stairs, Flights):
+    while type(stairs) is Flights:
         if stairs.earlier.top > floor:
             if stairs.later_count is None:
                 stairs.later_count = count_above(stairs.later, stairs.earlier.top)
@@ -93,7 +99,7 @@ def count_above(stairs: Stairs, floor: float) -> int:
 def step_at(stairs: Stairs, mass: float) -> Packet:
     """The step reached by going down from the top through this much mass, 0 ≤ mass < 1."""
     floor = 0.0
-    while isinstance(stairs, Flights):
+    while type(stairs) is Flights:
         earlier = stairs.earlier
         if earlier.top <= floor:
             stairs = stairs.later
@@ -107,9 +113,8 @@ def step_at(stairs: Stairs, mass: float) -> Packet:
     return stairs.packets[max(index, bisect_right(stairs.weights, floor))]
 
 
-def step_in_leaf(packets: list[Packet], mass: float) -> Packet:
-    """`step_at` for a buffer of one leaf, which changes too often for a summary to pay."""
-    steps = staircase(packets)
+def step_down(steps: list[Packet], mass: float) -> Packet:
+    """`step_at` on a bare staircase, which it uses up. One leaf changes too often for `Steps`."""
     step = steps.pop()
     while steps:
         lower = steps.pop()
@@ -124,7 +129,7 @@ def first_reaching(stairs: Stairs, weight: float) -> Packet | None:
     """The earliest packet of at least this weight."""
     if stairs.top < weight:
         return None
-    while isinstance(stairs, Flights):
+    while type(stairs) is Flights:
         stairs = stairs.earlier if stairs.earlier.top >= weight else stairs.later
     return stairs.packets[bisect_left(stairs.weights, weight)]
 
@@ -136,7 +141,7 @@ def descend(stairs: Stairs, floor: float = 0.0) -> Iterator[Packet]:
         stairs, floor = stack.pop()
         if stairs.top <= floor:
             continue
-        if isinstance(stairs, Flights):
+        if type(stairs) is Flights:
             stack += ((stairs.earlier, floor), (stairs.later, max(floor, stairs.earlier.top)))
         else:
             yield from reversed(stairs.packets[bisect_right(stairs.weights, floor) :])

@@ -16,7 +16,7 @@ from math import inf
 from operator import attrgetter
 
 from switchd.core.buffer import HEAVIEST, LIGHTEST
-from switchd.core.packet import Packet
+from switchd.core.packet import Packet, bare_packet
 from switchd.core.slack import Balance
 from switchd.core.tree import Fold, PacketTree
 
@@ -54,15 +54,15 @@ class Hindsight:
         self._waiting = PacketTree()  # In time, and not chosen.
         self._chosen: list[tuple[int, int]] = []  # In time: a heap of (expires, arrival).
         self._past = PacketTree()
-        self._count = 0
 
     @property
     def size(self) -> int:
         return self._waiting.size + self._past.size
 
-    def add(self, weight: float, expires: int, slot: int) -> None:
-        self._count += 1
-        self._waiting.add(Packet(expires, -weight, self._count, weight, slot, "", None, None))
+    def add(self, packet: Packet) -> None:
+        if packet.payload is not None:  # It must not be kept alive after the port is done with it.
+            packet = bare_packet(packet.number, packet.arrival, packet.weight, packet.expires)
+        self._waiting.add(packet)
 
     def play(self, slot: int) -> float:
         """The weight gained in this slot. After a gain of 0, nothing here matters any more."""
@@ -86,7 +86,7 @@ class Hindsight:
         self._expire(slot + 1)
         return best.weight
 
-    def forget_some(self, slot: int) -> None:
+    def forget_some(self) -> None:
         waiting = self._waiting
         if waiting.size > self._past.size:
             waiting.remove(LIGHTEST.of(waiting.root))

@@ -14,6 +14,7 @@ from heapq import heappop, heappush, heapreplace
 from math import inf
 
 from switchd.core.hindsight import Hindsight
+from switchd.core.packet import Packet, bare_packet
 
 MOST_LEVELS = 256
 
@@ -35,13 +36,14 @@ class Levels:
     def __iter__(self) -> Iterator[tuple[float, int]]:
         return ((w, expires) for w, heap in self._deadlines.items() for expires in heap)
 
-    def add(self, weight: float, expires: int, slot: int) -> None:
+    def add(self, packet: Packet) -> None:
         self.size += 1
+        weight = packet.weight
         if (heap := self._deadlines.get(weight)) is None:
-            self._deadlines[weight] = [expires]
+            self._deadlines[weight] = [packet.expires]
             insort(self.weights, weight)
         else:
-            heappush(heap, expires)
+            heappush(heap, packet.expires)
 
     def play(self, slot: int) -> float:
         """The weight gained in this slot. There must be something pending."""
@@ -69,7 +71,7 @@ class Levels:
             weights.remove(weight)
         return gain
 
-    def forget_some(self, slot: int) -> None:
+    def forget_some(self) -> None:
         heap = self._deadlines[self.weights[0]]
         heap.pop()
         self.size -= 1
@@ -93,17 +95,18 @@ class Optimum:
     def __len__(self) -> int:
         return self._method.size
 
-    def admit(self, weight: float, deadline: int) -> None:
-        if deadline:
+    def admit(self, packet: Packet) -> None:
+        """Take a packet that arrives in the present slot. Its `number` must be its own."""
+        if packet.expires > self.slot:
             method = self._method
-            method.add(weight, self.slot + deadline, self.slot)
+            method.add(packet)
             if method.size > self._limit:
                 self.exact = False
-                method.forget_some(self.slot)
+                method.forget_some()
             if type(method) is Levels and len(method.weights) > MOST_LEVELS:
                 self._method = Hindsight()
-                for weight, expires in method:
-                    self._method.add(weight, expires, self.slot)
+                for number, (weight, expires) in enumerate(method, 1):
+                    self._method.add(bare_packet(-number, self.slot, weight, expires))
 
     def run_until(self, slot: float) -> None:
         """Play every slot before this one; with infinity, until nothing is left."""

@@ -51,3 +51,8 @@ def checked_numbers(weight: Any, deadline: Any) -> tuple[float, int]:
         f"a packet needs a weight above 0 and at most {MAX_WEIGHT:g}, and a whole deadline from 0 "
         f"to {MAX_DEADLINE:g}; got weight {quote(weight)} and deadline {quote(deadline)}"
     )
+
+
+def bare_packet(number: int, arrival: int, weight: float, expires: int) -> Packet:
+    """For work that needs no port, and only a packet's numbers."""
+    return tuple.__new__(Packet, (expires, -weight, number, weight, arrival, "", None, None))

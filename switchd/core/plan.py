@@ -67,7 +67,7 @@ class Plan:
         return self._inside.head[0]
 
     def earliest_at_least(self, weight: float) -> Packet | None:
-        return chain.first_reaching(chain.STAIRS.of(self._inside.root), weight)
+        return chain.first_reaching(self._inside.root.staircase(), weight)
 
     def heaviest(self, after: float = -inf, by: float = inf) -> Packet | None:
         return HEAVIEST.over(self._inside.expiring(after, by))

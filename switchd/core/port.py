@@ -178,7 +178,11 @@ class Port:
                 self.on_transmit(packet, slot)
         buffer.slot = slot + 1
         while tree.size and tree.head[0].expires <= buffer.slot:
-            self._drop(tree.head[0], "expired", slot)
+            if self._on_dropped is None:
+                for expired in tree.pop_expired(slot + 1):
+                    self._write_off(expired, "expired", slot)
+            else:  # A scheduler that listens must find the buffer as it is after each one.
+                self._drop(tree.head[0], "expired", slot)
         return packet
 
     def run_until(self, slot: int) -> None:

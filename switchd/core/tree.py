@@ -1,7 +1,7 @@
 """Packets in order of deadline, with summaries that are cheap to keep up.
 
 Packets lie in short sorted lists at the leaves of an AVL tree. A small buffer is one list, where
-`bisect` does all the work. A summary (the heaviest packet, the chain) is a `Fold`: it is computed
+`bisect` does all the work. A summary (the heaviest packet, the chain) is computed
 when asked for and cached in each node, and a change forgets only the caches on its own path. So a
 question costs O(log n), and one that nobody asks costs nothing.
 """
@@ -12,6 +12,7 @@ from functools import reduce
 from math import inf
 from typing import Any, Generic, TypeVar
 
+from switchd.core.chain import Flights, Stairs, Steps
 from switchd.core.packet import Packet
 
 LEAF_SIZE = 64
@@ -47,7 +48,7 @@ class Fold(Generic[T]):
 class Node:
     """A leaf (height 0) holds `packets`. A branch holds those before `split` on its `left`."""
 
-    __slots__ = ("cache", "height", "left", "packets", "right", "split")
+    __slots__ = ("cache", "height", "left", "packets", "right", "split", "stairs")
     left: "Node"
     right: "Node"
     split: tuple[int, float, int]
@@ -56,11 +57,24 @@ class Node:
         self.packets = packets
         self.height = 0
         self.cache: dict[Fold[Any], Any] | None = None
+        # Kept apart from the folds, since it outlasts most changes: those of packets off the chain.
+        self.stairs: Any = None
+
+    def staircase(self) -> Stairs:
+        if self.stairs is None:
+            if self.height:
+                left, right = self.left, self.right
+                self.stairs = Flights(
+                    left.stairs or left.staircase(), right.stairs or right.staircase()
+                )
+            else:
+                self.stairs = Steps(self.packets)
+        return self.stairs  # type: ignore[no-any-return]
 
     def link(self, left: "Node", split: tuple[int, float, int], right: "Node") -> "Node":
         self.left, self.split, self.right = left, split, right
         self.height = 1 + max(left.height, right.height)
-        self.cache = None
+        self.cache = self.stairs = None
         return self
 
     def rebalance(self) -> None:
@@ -138,6 +152,8 @@ class PacketTree:
         packets = node.packets
         insort(packets, packet)
         self.size += 1
+        if node.stairs is not None and not node.stairs.hides(packet):
+            self._forget_stairs(packet)
         if len(packets) > LEAF_SIZE:
             branches = self._branches_above(packet)
             earlier, later = packets[: LEAF_SIZE // 2], packets[LEAF_SIZE // 2 :]
@@ -159,6 +175,8 @@ class PacketTree:
             raise KeyError(packet)
         del packets[index]
         self.size -= 1
+        if node.stairs is not None and not node.stairs.hides(packet):
+            self._forget_stairs(packet)
         if node is self.root:
             return
         if self.size <= LEAF_SIZE // 2:
@@ -174,6 +192,25 @@ class PacketTree:
             else:
                 branches[-1].right = sibling
             self._repair(branches)
+
+    def pop_expired(self, slot: int) -> list[Packet]:
+        """Take out the first leaf's packets that are gone by this slot. There must be one."""
+        head = self.head
+        expired = head[: bisect_left(head, (slot, inf))]
+        if self.root.height or self.root.stairs is not None:
+            self._forget_stairs(expired[-1])
+        # All but the last are cut off at once, and that one leaves by the way that mends the tree.
+        del head[: len(expired) - 1]
+        self.size -= len(expired) - 1
+        self.remove(expired[-1])
+        return expired
+
+    def _forget_stairs(self, packet: Packet) -> None:
+        node = self.root
+        node.stairs = None
+        while node.height:
+            node = node.left if packet < node.split else node.right
+            node.stairs = None
 
     def _branches_above(self, packet: Packet) -> list[Node]:
         branches = []

@@ -1,6 +1,5 @@
 """Packets by id: those that are pending, and what became of the latest that are not."""
 
-from collections import OrderedDict
 from typing import Any
 
 from switchd.core.packet import DropReason, Packet
@@ -13,17 +12,20 @@ class Ledger:
     def __init__(self, port_name: str) -> None:
         self.pending: dict[str | None, Packet] = {}
         self.payload_bytes = 0
-        self._history: OrderedDict[str | None, _Entry] = OrderedDict()
+        # Two generations: dropping the older whole is cheaper than keeping an order.
+        self._recent: dict[str | None, _Entry] = {}
+        self._older: dict[str | None, _Entry] = {}
         self._prefix = f"{port_name}-"
         self._assigned = 0
 
-    def new_id(self, taken: set[str]) -> str:
+    def new_ids(self, count: int, taken: set[str]) -> list[str]:
         """Counted, not random, so that a seeded run repeats to the letter."""
-        while True:
-            self._assigned += 1
-            id = f"{self._prefix}{self._assigned}"
-            if id not in self.pending and id not in taken:
-                return id
+        ids: list[str] = []
+        while missing := count - len(ids):
+            first, self._assigned = self._assigned + 1, self._assigned + missing
+            fresh = [f"{self._prefix}{number}" for number in range(first, first + missing)]
+            ids += [id for id in fresh if id not in self.pending and id not in taken]
+        return ids
 
     def open(self, packet: Packet) -> None:
         self.pending[packet.id] = packet
@@ -35,17 +37,16 @@ class Ledger:
         del self.pending[id]
         if envelope is not None:
             self.payload_bytes -= envelope.size()
-        history = self._history
-        history[id] = (weight, flow, arrival, expires, reason, slot)
-        history.move_to_end(id)
-        if len(history) > HISTORY_PACKETS:
-            history.popitem(last=False)
+        recent = self._recent
+        recent[id] = (weight, flow, arrival, expires, reason, slot)
+        if len(recent) >= HISTORY_PACKETS:
+            self._recent, self._older = {}, recent
 
     def describe(self, id: str) -> dict[str, Any] | None:
         entry: _Entry | None
         if packet := self.pending.get(id):
             entry = (packet.weight, packet.flow, packet.arrival, packet.expires, None, None)
-        elif (entry := self._history.get(id)) is None:
+        elif (entry := self._recent.get(id) or self._older.get(id)) is None:
             return None
         weight, flow, arrival, expires, reason, slot = entry
         return {

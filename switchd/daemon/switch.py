@@ -153,18 +153,31 @@ class Switch:
         self, offers: list[Offer], flow: str = DEFAULT_FLOW, topic: str | None = None
     ) -> Receipt:
         """`admit`, for a caller that has just caught up."""
-        port, ledger = self.port, self.ledger
-        taken = self._own_ids(offers)
-        parcels = [self._parcel(offer, topic) for offer in offers]
+        ledger = self.ledger
+        parcels = [
+            (int(offer.deadline), None)
+            if offer.deadline is not UNSET and offer.payload is UNSET and not offer.hops
+            else self._parcel(offer, topic)
+            for offer in offers
+        ]
         self._check_room(parcels)
-        ids = []
+        ids = self._ids_for(offers)
         was_idle = not ledger.pending
-        for offer, (deadline, envelope) in zip(offers, parcels, strict=True):
-            ids.append(id := offer.id or ledger.new_id(taken))
-            port.admit(offer.weight, deadline, offer.flow or flow, id, envelope)
+        admit = self.port.admit
+        for offer, id, (deadline, envelope) in zip(offers, ids, parcels, strict=True):
+            admit(offer.weight, deadline, offer.flow or flow, id, envelope)
         if was_idle:
             self.on_busy()
-        return Receipt(port.buffer.slot, ids, len(ids) - sum(map(ledger.pending.__contains__, ids)))
+        kept = sum(map(ledger.pending.__contains__, ids))
+        return Receipt(self.port.buffer.slot, ids, len(ids) - kept)
+
+    def _ids_for(self, offers: list[Offer]) -> list[str]:
+        taken = self._own_ids(offers)
+        fresh = self.ledger.new_ids(len(offers) - len(taken), taken)
+        if not taken:
+            return fresh
+        unused = iter(fresh)
+        return [offer.id or next(unused) for offer in offers]
 
     def _own_ids(self, offers: list[Offer]) -> set[str]:
         ids: set[str] = set()
@@ -181,8 +194,6 @@ class Switch:
         due = None
         if offer.deadline is not UNSET:
             deadline = int(offer.deadline)
-            if offer.payload is UNSET and not offer.hops:
-                return deadline, None
         else:
             span, slot = round((offer.deadline_ms or 0) * MILLISECOND), self.port.buffer.slot
             deadline = min(self.clock.slots_within(span, slot), MAX_DEADLINE)

@@ -53,11 +53,12 @@ class Yardsticks:
         return bool(self.optimum) or any(len(shadow.port.buffer) for shadow in self.shadows)
 
     def admit(self, packet: Packet) -> None:
-        deadline = packet.expires - packet.arrival
         if self.optimum is not None:
-            self.optimum.admit(packet.weight, deadline)
+            self.optimum.admit(packet)
         for shadow in self.shadows:
-            shadow.port.admit(packet.weight, deadline, packet.flow, packet.id)
+            shadow.port.admit(
+                packet.weight, packet.expires - packet.arrival, packet.flow, packet.id
+            )
 
     def run_until(self, slot: int) -> None:
         if self.optimum is not None:

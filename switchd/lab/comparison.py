@@ -38,13 +38,13 @@ class Setup:
 class _WatchedMixR(MixR):
     """Mix-R, noting the most packets that had a chance in one slot: the theorem's N."""
 
-    def __init__(self, bound: int) -> None:
-        self.n, self._bound = 1, bound
+    n = 1
 
     def draw(self, buffer: Buffer, random: Random) -> Packet:
-        if self.n < self._bound and self.n < len(buffer):
+        length, packet = buffer._length_and_chain_at(random.random())
+        if length > self.n:
             self.n = max(self.n, buffer.chain_rank(last_with_a_chance(buffer)))
-        return buffer.chain_at(random.random())
+        return packet
 
 
 def compare(
@@ -118,7 +118,7 @@ class _Trial:
     def _run_once(self, scheduler: Scheduler, seed: int) -> Port:
         setup = self._setup
         if type(scheduler) is MixR:
-            scheduler = _WatchedMixR(self._most_chain)
+            scheduler = _WatchedMixR()
         port = Port(scheduler, capacity=setup.capacity, overflow=setup.overflow, seed=seed)
         self._delays += play(self._trace, port, self._plot if self._marks else None)
         if isinstance(scheduler, _WatchedMixR):

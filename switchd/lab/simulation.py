@@ -10,7 +10,7 @@ from math import inf
 
 from switchd.core.books import FlowBooks
 from switchd.core.optimum import Optimum
-from switchd.core.packet import DropReason, Packet
+from switchd.core.packet import DropReason, Packet, bare_packet
 from switchd.core.port import Overflow, Port
 from switchd.core.scheduler import Scheduler
 from switchd.schedulers.registry import DEFAULT_SCHEDULER, as_scheduler_class, create_scheduler
@@ -96,16 +96,14 @@ def optimum_by(trace: Trace, slots: Sequence[float]) -> list[float]:
     best, values = Optimum(), []
     marks = iter(slots)
     mark = next(marks, inf)
-    for arrival, weight, deadline in zip(
-        trace.arrivals, trace.weights, trace.deadlines, strict=True
-    ):
+    for number, (arrival, weight, deadline, _, _) in enumerate(trace):
         if arrival != best.slot:
             while mark <= arrival:
                 best.run_until(mark)
                 values.append(best.weight)
                 mark = next(marks, inf)
             best.run_until(arrival)
-        best.admit(weight, deadline)
+        best.admit(bare_packet(number, arrival, weight, arrival + deadline))
     for mark in slots[len(values) :]:
         best.run_until(mark)
         values.append(best.weight)

@@ -9,7 +9,6 @@ from pathlib import Path
 from switchd.core.errors import InputError
 from switchd.traffic.link import read_link
 from switchd.traffic.source import Warn, lines_of, name_of, open_source
-from switchd.traffic.tables.reader import read_table
 from switchd.traffic.timing import Traffic, in_slots, parse_duration
 from switchd.traffic.trace import Trace
 
@@ -56,6 +55,8 @@ class Reading:
                 from switchd.traffic.recording import arrivals_of
 
                 return arrivals_of(lines_of(chain([first], blocks)), warn)
+            from switchd.traffic.tables.reader import read_table
+
             in_seconds = self.slot is not None or self.link is not None
             return read_table(
                 chain([first], blocks), self.deadlines, self.decimal, in_seconds, warn

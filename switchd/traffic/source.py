@@ -18,7 +18,7 @@ MAX_LINE_LENGTH = 2**20
 # Real traces shrink some tens of times. A file that grows far more is a bomb.
 ALWAYS_UNPACKED_BYTES = 64 * 2**20
 MAX_UNPACKING_RATIO = 200
-CHUNK_BYTES = 2**18
+CHUNK_BYTES = 2**16
 
 Warn = Callable[[str], None]
 

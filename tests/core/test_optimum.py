@@ -11,6 +11,7 @@ from switchd import generate, optimum
 from switchd.core import optimum as module
 from switchd.core import tree
 from switchd.core.optimum import Optimum
+from switchd.core.packet import bare_packet
 from switchd.lab.simulation import optimum_by
 from switchd.traffic.trace import as_trace
 
@@ -61,8 +62,9 @@ def test_idle_gaps_and_far_deadlines_cost_nothing(method):
 def test_memory_stays_bounded_under_lasting_overload(method, longest):
     best, random, values = Optimum(limit=200), Random(1), []
     for slot in range(1500):
-        for _ in range(3):
-            best.admit(random.uniform(1, 9), random.randint(1, longest))
+        for number in range(3 * slot, 3 * slot + 3):
+            expires = slot + random.randint(1, longest)
+            best.admit(bare_packet(number, slot, random.uniform(1, 9), expires))
         best.run_until(slot + 1)
         values.append(best.weight)
         assert len(best) <= 202

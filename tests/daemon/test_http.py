@@ -118,8 +118,8 @@ def test_the_life_of_packets():
 
 def test_the_history_is_bounded(client, monkeypatch):
     monkeypatch.setattr(ledger, "HISTORY_PACKETS", 2)
-    post(client, *[(1, 0, id) for id in "abc"])
-    assert [client.get(f"/v1/packets/{id}").status_code for id in "abc"] == [404, 200, 200]
+    post(client, *[(1, 0, id) for id in "abcd"])
+    assert [client.get(f"/v1/packets/{id}").status_code for id in "abcd"] == [404, 404, 200, 200]
 
 
 def test_the_heavier_of_two_urgent_packets_is_sent(client):

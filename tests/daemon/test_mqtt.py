@@ -116,10 +116,15 @@ def test_a_burst_is_counted_whole_within_a_bounded_buffer(start, mqtt_client):
     assert_books_balance(daemon.status())
 
 
-def test_every_transmitted_packet_of_a_long_step_is_delivered_in_order(start, mqtt_client):
-    daemon = start()
+@pytest.mark.parametrize("qos", [0, 1])
+def test_every_transmitted_packet_of_a_long_step_is_delivered_in_order(start, mqtt_client, qos):
+    daemon = start("--mqtt-qos", qos)
     client = mqtt_client(daemon.mqtt_port, OUT)
-    daemon.post([{"weight": 1 + n % 7, "deadline": 5000} for n in range(3000)])
+    daemon.post([{"weight": 1 + n % 7, "deadline": 5000} for n in range(2997)])
+    # One for each length of a frame's header.
+    daemon.post(
+        [{"weight": 3, "deadline": 5000, "payload": "x" * n} for n in (99, 20_000, 3 * 10**6)]
+    )
     sent = [packet["id"] for packet in daemon.step(5000)]
     assert [packet["id"] for packet in client.wait_json(3000)] == sent
     wait_for(lambda: daemon.metric("mqtt_packets_delivered_total") == 3000)

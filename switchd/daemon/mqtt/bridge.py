@@ -13,8 +13,9 @@ from switchd.core.packet import DropReason, Packet
 from switchd.daemon.messages import drop_notice, onward_message
 from switchd.daemon.mqtt.address import BrokerAddress
 from switchd.daemon.mqtt.connection import Connection
+from switchd.daemon.mqtt.frames import Message
 from switchd.daemon.mqtt.inbox import Inbox
-from switchd.daemon.mqtt.outbox import Message, Outbox
+from switchd.daemon.mqtt.outbox import Outbox
 from switchd.daemon.mqtt.topics import Topics
 from switchd.daemon.switch import TURN, Switch
 from switchd.daemon.waiting import until

@@ -6,22 +6,15 @@ lost connection: sent later, it would be a burst of packets whose deadlines have
 
 import asyncio
 from collections import deque
-from time import monotonic
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 from switchd.daemon.limits import OUTPUT_QUEUE_BYTES, OUTPUT_QUEUE_MESSAGES
 from switchd.daemon.mqtt.connection import Connection
+from switchd.daemon.mqtt.frames import Message
 
 LossReason = Literal["disconnected", "queue_full", "unconfirmed"]
-WINDOW = 500  # Messages that the broker has yet to confirm.
-TURN_SECONDS = 0.002
-
-
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    is_packet: bool
-    retain: bool = False
+WINDOW = 10_000  # Messages that the broker has yet to confirm.
+BUNDLE_MESSAGES, BUNDLE_BYTES = 2000, 2**18  # Written in one pass of the event loop.
 
 
 class Outbox:
@@ -31,7 +24,7 @@ class Outbox:
         # Packets go first, so that a flood of drop notices cannot crowd them out.
         self._packets: deque[Message] = deque()
         self._notices: deque[Message] = deque()
-        self._in_flight: dict[int, Message] = {}
+        self._in_flight: deque[Message] = deque()
         self._bytes = 0
         self._scheduled = False
         self.waiting = 0
@@ -44,9 +37,8 @@ class Outbox:
 
     def detach(self) -> None:
         self._connection = None
-        for message in self._in_flight.values():
-            self._settle(message, "unconfirmed")
-        self._in_flight.clear()
+        while self._in_flight:
+            self._settle(self._in_flight.popleft(), "unconfirmed")
         for queue in (self._packets, self._notices):
             while queue:
                 self._settle(queue.popleft(), "disconnected")
@@ -70,15 +62,15 @@ class Outbox:
         self._bytes += len(message.payload) + len(message.topic)
         self.waiting += message.is_packet
         if message.retain:
-            self._send(message)
+            self._send([message])
         else:
             (self._packets if message.is_packet else self._notices).append(message)
             self._schedule()
 
-    def confirmed(self, number: int) -> None:
-        if (message := self._in_flight.pop(number, None)) is not None:
-            self._settle(message, None)
-            self._schedule()
+    def confirmed(self, count: int) -> None:
+        for _ in range(min(count, len(self._in_flight))):
+            self._settle(self._in_flight.popleft(), None)
+        self._schedule()
 
     def _schedule(self) -> None:
         if not self._scheduled and (self._packets or self._notices):
@@ -87,21 +79,24 @@ class Outbox:
 
     def _pump(self) -> None:
         self._scheduled = False
-        stop = monotonic() + TURN_SECONDS
-        while len(self._in_flight) < WINDOW and (queue := self._packets or self._notices):
-            self._send(queue.popleft())
-            if monotonic() > stop:
-                self._schedule()
-                break
+        bundle: list[Message] = []
+        room, size = min(BUNDLE_MESSAGES, WINDOW - len(self._in_flight)), 0
+        while (
+            len(bundle) < room and size < BUNDLE_BYTES and (queue := self._packets or self._notices)
+        ):
+            bundle.append(message := queue.popleft())
+            size += len(message.payload)
+        if bundle:
+            self._send(bundle)
+            self._schedule()
 
-    def _send(self, message: Message) -> None:
-        topic, payload, _, retain = message
-        link, qos = self._connection, 1 if retain else self._qos
-        number = None if link is None else link.send(topic, payload, qos, retain)
-        if number is None:
-            self._settle(message, "disconnected")
+    def _send(self, messages: list[Message]) -> None:
+        if self._connection is None:
+            for message in messages:
+                self._settle(message, "disconnected")
         else:
-            self._in_flight[number] = message
+            self._in_flight += messages
+            self._connection.send(messages, self._qos)
 
     def _settle(self, message: Message, loss: LossReason | None) -> None:
         self._bytes -= len(message.payload) + len(message.topic)

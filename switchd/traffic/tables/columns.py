@@ -1,10 +1,12 @@
 """One column's values, gathered batch by batch. A clean batch is converted in one call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from math import isfinite
-from typing import TypeVar
+from typing import Annotated, TypeVar
+
+from msgspec import DecodeError, Meta
+from msgspec.json import Decoder
 
 from switchd.core.errors import InputError, quote
 from switchd.core.packet import MAX_DEADLINE, MAX_LABEL_LENGTH, MAX_WEIGHT
@@ -19,6 +21,9 @@ T = TypeVar("T")
 EPOCH_SECONDS = 10**8  # A time in seconds beyond this is a date.
 MAX_TIME = 10**12 * SECOND
 
+_WEIGHTS = Decoder(list[Annotated[float, Meta(gt=0, le=MAX_WEIGHT)]])
+_SLOTS = Decoder(list[Annotated[int, Meta(ge=0, le=MAX_DEADLINE)]])
+
 
 def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
     """Each different cell is read once. An error names the first line that has it."""
@@ -32,6 +37,14 @@ def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
             line = batch.lines[cells.index(cell)]
             raise InputError(f"line {line}: {column.name} {problem}") from None
     return list(map(values.__getitem__, cells))
+
+
+def _all_at_once(cells: Sequence[str], decoder: Decoder[list[T]]) -> list[T] | None:
+    """Plain numbers are JSON, which parses several times as fast as float() on each."""
+    with suppress(DecodeError, UnicodeError):
+        if len(values := decoder.decode(f"[{','.join(cells)}]")) == len(cells):
+            return values
+    return None
 
 
 def label(cell: str) -> str | None:
@@ -50,12 +63,9 @@ def weights(batch: Batch, column: Column, numbers: Numbers) -> list[float]:
             raise InputError(f"must be above 0 and at most {MAX_WEIGHT:g}")
         return weight
 
-    if (numbers.mark or numbers.presumed) == ".":
-        with suppress(ValueError):
-            values = list(map(float, batch.columns[column.index]))
-            if isfinite(sum(values)) and min(values) > 0 and max(values) <= MAX_WEIGHT:
-                return values
-    return convert(batch, column, read)
+    has_points = (numbers.mark or numbers.presumed) == "."
+    values = _all_at_once(batch.columns[column.index], _WEIGHTS) if has_points else None
+    return convert(batch, column, read) if values is None else values
 
 
 class Times:
@@ -76,12 +86,10 @@ class Times:
     def extend(self, batch: Batch) -> None:
         cells = batch.columns[self.column.index]
         if self.unit is None:
-            with suppress(ValueError):
-                values = list(map(int, cells))
-                if min(values) >= 0 and max(values) <= self._limit:
-                    self.values += values
-                    self.kind = "a number"
-                    return
+            if (values := _all_at_once(cells, _SLOTS)) is not None:
+                self.values += values
+                self.kind = "a number"
+                return
             if self._is_moment and any(convert(batch, self.column, self._is_time)):
                 self.unit = SECOND
                 self.values = [value * SECOND for value in self.values]
