@@ -22,6 +22,7 @@ from switchd.core.packet import (
     checked_numbers,
 )
 from switchd.core.scheduler import Scheduler, distribution
+from switchd.core.text import printable
 from switchd.core.tree import PacketTree
 
 Overflow = Literal["drop-lightest", "drop-tail"]
@@ -238,7 +239,9 @@ class Port:
     def _fail(self, cause: BaseException) -> None:
         detail = cause if isinstance(cause, SchedulerError) else f"{type(cause).__name__}: {cause}"
         name = type(self.scheduler).__name__
-        error = SchedulerError(f"scheduler {name} failed in slot {self.slot}: {detail}")
+        error = SchedulerError(
+            f"scheduler {name} failed in slot {self.slot}: {printable(str(detail))[:500]}"
+        )
         error.__cause__ = cause
         if self.on_failure is None:
             raise error

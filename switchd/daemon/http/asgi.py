@@ -1,33 +1,61 @@
 """Reading a request and writing a response without a framework, where that would cost the most."""
 
+import asyncio
 from collections.abc import Sequence
 
 from msgspec.json import encode
 from starlette.requests import ClientDisconnect
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
+from switchd.daemon import limits
 from switchd.daemon.intake import too_large
 from switchd.daemon.refusal import Refusal
 
 _JSON = (b"content-type", b"application/json")
 
 
-async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
-    for name, value in scope["headers"]:
-        if name == b"content-length" and int(value) > limit:
-            raise too_large(limit)
-        if name == b"content-encoding" and value.lower() != b"identity":
-            raise Refusal(400, "compressed bodies are not accepted", "Content-Encoding")
-    body = bytearray()
-    while True:
-        message = await receive()
-        if message["type"] == "http.disconnect":
-            raise ClientDisconnect
-        body += message.get("body", b"")
+class Bodies:
+    """Reads request bodies, and bounds what those that come in pieces hold between them."""
+
+    def __init__(self) -> None:
+        self._held = 0
+
+    async def read(self, scope: Scope, receive: Receive, limit: int) -> bytes:
+        for name, value in scope["headers"]:
+            if name == b"content-length" and int(value) > limit:
+                raise too_large(limit)
+            if name == b"content-encoding" and value.lower() != b"identity":
+                raise Refusal(400, "compressed bodies are not accepted", "Content-Encoding")
+        body, more = _piece(await receive())
+        if more:
+            try:
+                async with asyncio.timeout(limits.BODY_SECONDS):
+                    body = await self._read_rest(body, receive, limit)
+            except TimeoutError:
+                raise Refusal(408, f"the body took over {limits.BODY_SECONDS} seconds") from None
         if len(body) > limit:  # A chunked body declares no length.
             raise too_large(limit)
-        if not message.get("more_body"):
+        return body
+
+    async def _read_rest(self, start: bytes, receive: Receive, limit: int) -> bytes:
+        body, more = bytearray(start), True
+        self._held += len(start)
+        try:
+            while more and len(body) <= limit:
+                if self._held > limits.UNFINISHED_BODY_BYTES:
+                    raise Refusal(429, "too many large requests are under way; try again")
+                piece, more = _piece(await receive())
+                body += piece
+                self._held += len(piece)
             return bytes(body)
+        finally:
+            self._held -= len(body)
+
+
+def _piece(message: Message) -> tuple[bytes, bool]:
+    if message["type"] == "http.disconnect":
+        raise ClientDisconnect
+    return message.get("body", b""), message.get("more_body", False)
 
 
 async def send_json(

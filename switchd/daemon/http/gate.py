@@ -5,7 +5,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from switchd.daemon.http import ingest
 from switchd.daemon.http.access import Access
-from switchd.daemon.http.asgi import read_body, send_refusal
+from switchd.daemon.http.asgi import Bodies, send_refusal
 from switchd.daemon.limits import MAX_CONTROL_BYTES
 from switchd.daemon.refusal import Refusal
 
@@ -16,6 +16,7 @@ OPEN_FOLDERS = ("/static/", "/docs/static/")
 class Gate:
     def __init__(self, app: ASGIApp, access: Access, packets: ingest.Ingest) -> None:
         self._app, self._access, self._packets = app, access, packets
+        self._bodies = Bodies()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path, method = scope["path"], scope["method"]
@@ -25,7 +26,8 @@ class Gate:
             if method == "POST" and path == ingest.PATH:
                 return await self._packets(scope, receive, send)
             if method in ("POST", "PATCH"):
-                receive = _replay(await read_body(scope, receive, MAX_CONTROL_BYTES), receive)
+                body = await self._bodies.read(scope, receive, MAX_CONTROL_BYTES)
+                receive = _replay(body, receive)
                 # A plain `curl -d` calls its JSON a form.
                 others = [header for header in scope["headers"] if header[0] != b"content-type"]
                 scope["headers"] = [*others, (b"content-type", b"application/json")]

@@ -44,7 +44,13 @@ def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
     return {code: {"model": models.Error, "description": text} for code, text in meanings.items()}
 
 
-BAD_BODY = {400: "Not JSON", 413: "Past a size limit", 422: "A field is wrong"}
+BAD_BODY = {
+    400: "Not JSON",
+    408: "The body came too slowly",
+    413: "Past a size limit",
+    422: "A field is wrong",
+    429: "Too many large requests at once",
+}
 CLOSING = {503: "Shutting down"}
 UNKNOWN_ID = {404: "Not pending, and not in the history"}
 

@@ -7,12 +7,19 @@ from contextlib import contextmanager
 from typing import Any
 
 import uvicorn
+from msgspec.json import encode
 from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from switchd.core.errors import InputError
+from switchd.daemon.intake import too_large
+from switchd.daemon.limits import MAX_HEAD_BYTES
 
 LAST_ANSWERS_SECONDS = 1
+_HEAD_TOO_LARGE = (
+    b"HTTP/1.1 431 Request Header Fields Too Large\r\nconnection: close\r\n"
+    b"content-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
+)
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -64,8 +71,28 @@ class _OneWrite:
 
 
 class _Protocol(HttpToolsProtocol):
+    """It also bounds a request's head, which httptools would gather without end."""
+
+    _bytes_without_progress = 0
+
     def connection_made(self, transport: Any) -> None:
         super().connection_made(_OneWrite(transport))  # type: ignore[arg-type]
+
+    def data_received(self, data: bytes) -> None:
+        self._bytes_without_progress += len(data)
+        super().data_received(data)
+        if self._bytes_without_progress > MAX_HEAD_BYTES:
+            body = encode(too_large(MAX_HEAD_BYTES, "request head").as_dict())
+            self.transport.write(_HEAD_TOO_LARGE % (len(body), body))
+            self.transport.close()
+
+    def on_headers_complete(self) -> None:
+        self._bytes_without_progress = 0
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._bytes_without_progress = 0
+        super().on_body(body)
 
 
 class Server(uvicorn.Server):
