@@ -51,8 +51,9 @@ def mqtt_client(cleanup):
     return connect
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def browser():
+    # Not shared between tests: while it is open, this thread can run no other event loop.
     from playwright.sync_api import sync_playwright
 
     path = program("chromium")

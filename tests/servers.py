@@ -6,6 +6,8 @@ import signal
 import socket
 import subprocess
 import threading
+import time
+from collections import namedtuple
 from pathlib import Path
 from uuid import uuid4
 
@@ -38,6 +40,25 @@ def assert_books_balance(status):
     assert status["received"]["packets"] == sum(part["packets"] for part in parts)
     difference = status["received"]["weight"] - sum(part["weight"] for part in parts)
     assert abs(difference) <= 1e-9 * status["received"]["weight"]
+
+
+def assert_output_is_counted(status):
+    mqtt = status["mqtt"]
+    counted = mqtt["delivered"] + mqtt["waiting"] + sum(mqtt["undelivered"].values())
+    assert status["transmitted"]["packets"] == counted
+
+
+Reading = namedtuple("Reading", "asked status answered")
+
+
+def clock_reading(daemon):
+    return Reading(time.monotonic(), daemon.status(), time.monotonic())
+
+
+def slots_between(first, last):
+    """The least and most slots that a true clock can have played, however slow the machine."""
+    rate = last.status["rate"]
+    return (last.asked - first.answered) * rate - 1, (last.answered - first.asked) * rate + 1
 
 
 def accepts_connections(port):

@@ -24,6 +24,17 @@ def program(name):
     pytest.skip(f"needs {name}, which is not installed")
 
 
+def faked_wall_clock(offset_file):
+    """An environment in which the wall clock, and no other, is off by what the file says."""
+    command = [program("faketime"), "-m", "-f", "+0", "printenv", "LD_PRELOAD"]
+    return {
+        "LD_PRELOAD": subprocess.check_output(command, text=True).strip(),
+        "FAKETIME_TIMESTAMP_FILE": str(offset_file),
+        "FAKETIME_CACHE_DURATION": "1",
+        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+    }
+
+
 def clean_environment(**extra):
     return {k: v for k, v in os.environ.items() if not k.startswith("SWITCHD_")} | extra
 
