@@ -1,0 +1,80 @@
+"""The manual's examples are run, and its tables are held against the product."""
+
+import doctest
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import switchd
+from switchd.daemon.settings import Settings, load_settings
+from switchd.schedulers.registry import BUILT_IN
+from switchd.traffic.captures.classes import ClassMap
+from tests.support import run_switchd
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def text(page):
+    return PAGES[page].read_text("utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", text(page))
+
+
+def test_the_python_page():
+    results = doctest.testfile(str(PAGES["python.md"]), module_relative=False, encoding="utf-8")
+    assert results.attempted > 10 and not results.failed
+    assert all(name in text("python.md") for name in switchd.__all__ if name != "__version__")
+
+
+def test_the_readmes_comparison_prints_what_it_shows(tmp_path):
+    lines = blocks("README.md", "console")[0].splitlines(keepends=True)
+    commands = [shlex.split(line)[2:] for line in lines if line.startswith("$ ")]
+    printed = "".join(run_switchd(*command, cwd=tmp_path).stdout for command in commands)
+    assert printed == "".join(line for line in lines if not line.startswith("$ "))
+
+
+@pytest.mark.parametrize("page", ["experiments.md", "traces.md", "writing-a-scheduler.md"])
+def test_offline_commands_run(page, tmp_path):
+    for name, content in re.findall(r"(?s)Save this as `(\S+)`:\n\n```\w+\n(.*?)```", text(page)):
+        (tmp_path / name).write_text(content)
+    commands = [
+        shlex.split(line)[1:] for block in blocks(page, "sh") for line in block.splitlines()
+    ]
+    results = [run_switchd(*command, cwd=tmp_path) for command in commands if command[0] != "serve"]
+    assert results and [result.stderr for result in results if result.returncode] == []
+
+
+def test_the_example_files_load(tmp_path):
+    def saved(page):
+        (tmp_path / "example.toml").write_text(blocks(page, "toml")[0])
+        return tmp_path / "example.toml"
+
+    for page in ("configuration.md", "mqtt.md"):
+        assert load_settings({"config": saved(page)}, print).mqtt_rules[0].deadline_ms == 200
+    assert ClassMap(saved("traces.md")).service((12, None)).flow == "telemetry"
+
+
+def test_every_option_scheduler_route_and_metric_is_in_the_manual(serve, tmp_path):
+    for key in Settings.model_fields:
+        assert key in text("configuration.md").replace("-", "_")
+    assert all(f"`{name}" in text("schedulers.md") for name in BUILT_IN)
+    daemon = serve("--demo", "--mqtt", "embedded", "--mqtt-port", 0, "--record", tmp_path / "run")
+    for path, methods in daemon.http.get("/openapi.json").json()["paths"].items():
+        assert all(f"`{method.upper()} {path}`" in text("http.md") for method in methods)
+    names = re.findall(r"# TYPE switchd_(\w+)", daemon.http.get("/metrics").text)
+    assert [name for name in names if f"`{name}`" not in text("metrics.md")] == []
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
