@@ -27,8 +27,9 @@ from switchd.core.tree import PacketTree
 
 Overflow = Literal["drop-lightest", "drop-tail"]
 
-# A plug-in that calls sys.exit() has failed like any other.
-_FAILURES = (Exception, SystemExit)
+# A scheduler that waits longer, with packets pending, would take for ever over a far deadline.
+MAX_IDLE_SLOTS = 1_000_000
+
 _new_tuple = tuple.__new__  # Skips a Python-level constructor on the hottest line.
 
 
@@ -48,8 +49,8 @@ class Port:
         seed: int = 0,
         max_flows: int | None = None,
     ) -> None:
-        if capacity is not None and capacity < 1:
-            raise InputError(f"capacity must be at least 1, not {capacity}")
+        if capacity is not None and (capacity < 1 or capacity % 1):
+            raise InputError(f"capacity must be a whole number from 1, not {capacity}")
         if overflow not in get_args(Overflow):
             raise InputError(unknown("overflow policy", str(overflow), get_args(Overflow)))
         self.capacity = capacity
@@ -96,6 +97,7 @@ class Port:
         if not isinstance(scheduler, Scheduler):
             raise InputError(f"{quote(scheduler)} is not a Scheduler; see create_scheduler()")
         self.scheduler = scheduler
+        self._idle = range(self.slot, self.slot)
         # Seeded anew, so that what follows does not depend on how many draws came before.
         self._random_seed = f"{self.seed}/{self.slot}"
         self._random = Random(self._random_seed)
@@ -106,7 +108,7 @@ class Port:
             try:
                 for packet in sorted(self._tree, key=attrgetter("number")):
                     self._on_admitted(packet)
-            except _FAILURES as error:
+            except BaseException as error:
                 self._fail(error)
 
     def admit(
@@ -148,7 +150,7 @@ class Port:
         if self._on_admitted is not None:
             try:
                 self._on_admitted(packet)
-            except _FAILURES as error:
+            except BaseException as error:
                 self._fail(error)
         return packet
 
@@ -161,9 +163,11 @@ class Port:
             return None
         try:
             packet = self.scheduler.draw(buffer, self._random)
+            if packet is None:
+                self._note_idle(slot)
             if self._on_decided is not None:
                 self._on_decided(buffer, packet)
-        except _FAILURES as error:
+        except BaseException as error:
             self._fail(error)
             return self.step()
         if packet is not None:
@@ -206,7 +210,7 @@ class Port:
             return {}
         try:
             return distribution(self.scheduler.choose(self.buffer), self.buffer)
-        except _FAILURES as error:
+        except BaseException as error:
             self._fail(error)
             return self.decision()
 
@@ -220,13 +224,18 @@ class Port:
         while self._tree.size:
             self._drop(self._tree.head[0], "shutdown", self.slot)
 
+    def _note_idle(self, slot: int) -> None:
+        self._idle = range(self._idle.start if self._idle.stop == slot else slot, slot + 1)
+        if len(self._idle) > MAX_IDLE_SLOTS:
+            raise SchedulerError(f"it has sent nothing for {MAX_IDLE_SLOTS:,} slots in a row")
+
     def _drop(self, packet: Packet, reason: DropReason, slot: int) -> None:
         self._tree.remove(packet)
         self._write_off(packet, reason, slot)
         if self._on_dropped is not None:
             try:
                 self._on_dropped(packet)
-            except _FAILURES as error:
+            except BaseException as error:
                 self._fail(error)
 
     def _write_off(self, packet: Packet, reason: DropReason, slot: int) -> None:
@@ -237,6 +246,10 @@ class Port:
             self.on_drop(packet, reason, slot)
 
     def _fail(self, cause: BaseException) -> None:
+        if isinstance(
+            cause, KeyboardInterrupt
+        ):  # The user's doing; even sys.exit() is the plug-in's.
+            raise cause
         detail = cause if isinstance(cause, SchedulerError) else f"{type(cause).__name__}: {cause}"
         name = type(self.scheduler).__name__
         error = SchedulerError(

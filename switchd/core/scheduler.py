@@ -22,6 +22,13 @@ class Scheduler:
     reconstructed = False  # Written down without the published text at hand.
     needs_deadlines = True  # False if the order of deadlines is all that it uses.
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A class with its own `choose` is a new rule: its parent's draw and proofs are not its."""
+        super().__init_subclass__(**options)
+        if "choose" in vars(cls):
+            for name in {"draw", "guarantees", "other_guarantees"} - vars(cls).keys():
+                setattr(cls, name, getattr(Scheduler, name))
+
     def choose(self, buffer: Buffer) -> Choice:
         """A pending packet, None to send nothing, or a mapping of those to probabilities.
 

@@ -100,6 +100,9 @@ class Source:
             block, rest = text[:end], text[end:]
             if "\r" in block:
                 block = block.replace("\r\n", "\n").replace("\r", "\n")
+            block = block.replace("\n\ufeff", "\n").removeprefix(
+                "\ufeff"
+            )  # Of files joined by cat.
             if max(len(rest), block.find("\n")) > MAX_LINE_LENGTH:
                 raise InputError(f"line {line} is over the limit of {MAX_LINE_LENGTH:,} characters")
             line += block.count("\n")

@@ -28,6 +28,8 @@ class Trace:
     ids: list[str | None] | None = None
 
     def __post_init__(self) -> None:
+        if len({len(column) for column in vars(self).values() if column is not None}) > 1:
+            raise InputError("a trace's columns must all have the same length")
         if not all(map(le, self.arrivals, islice(self.arrivals, 1, None))):
             # Stable: packets of one slot keep their order, which breaks ties.
             in_order = itemgetter(*sorted(range(len(self)), key=self.arrivals.__getitem__))
@@ -97,7 +99,12 @@ def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
                 raise ValueError
             flow, id = [*labels, None, None][:2]
             rows.append(
-                (int(arrival), *checked_numbers(weight, deadline), flow or DEFAULT_FLOW, id)
+                (
+                    int(arrival),
+                    *checked_numbers(weight, deadline),
+                    DEFAULT_FLOW if flow is None else flow,
+                    id,
+                )
             )
         except InputError as error:
             raise InputError(f"packet {number}: {error}") from None
@@ -107,4 +114,4 @@ def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
                 f"whole arrival from 0; got {quote(row)}"
             ) from None
     arrivals, weights, deadlines, flows, ids = ([row[i] for row in rows] for i in range(5))
-    return Trace(arrivals, weights, deadlines, flows, ids if any(ids) else None)
+    return Trace(arrivals, weights, deadlines, flows, None if ids.count(None) == len(ids) else ids)

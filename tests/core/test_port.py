@@ -166,3 +166,21 @@ class BooksBalance(RuleBasedStateMachine):
 
 TestBooksBalance = BooksBalance.TestCase
 TestBooksBalance.settings = settings(max_examples=100, stateful_step_count=30)
+
+
+def test_a_scheduler_that_never_sends_does_not_spin_to_a_far_deadline(monkeypatch):
+    monkeypatch.setattr("switchd.core.port.MAX_IDLE_SLOTS", 50)
+    port = Port(type("Forgot", (Scheduler,), {"choose": lambda self, buffer: None})())
+    port.admit(1, 10**12)
+    with pytest.raises(SchedulerError, match="slot 50: it has sent nothing"):
+        port.drain()
+
+
+def test_a_subclass_with_its_own_rule_gets_neither_its_parents_draw_nor_its_guarantee():
+    class Lightest(type(create_scheduler("mix-r"))):
+        def choose(self, buffer):
+            return buffer.lightest()
+
+    port = Port(Lightest())
+    port.admit(9, 1), port.admit(1, 1)
+    assert (port.step().weight, Lightest.guarantees) == (1, ())

@@ -1,6 +1,6 @@
 import pytest
 
-from switchd import CollectingItems, InputError
+from switchd import CollectingItems, InputError, SchedulerError
 from switchd.core.guarantee import PHI
 from switchd.lab.adversaries.games import play_game
 from switchd.lab.adversaries.pairs import golden_ratio
@@ -68,3 +68,12 @@ def test_no_scheduler_escapes_a_bound(name, n):
 )
 def test_the_best_rules_meet_the_bounds(game, spec, n, low, high):
     assert low - 1e-9 <= play_game(game, spec, n, 2000, 0)["ratio"] <= high + 1e-9
+
+
+def test_a_rule_that_draws_by_itself_is_not_said_to_beat_a_bound(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from itertools import count\nturns = count()\nclass Own:\n"
+        "    def choose(self, b): return b.heaviest() if next(turns) % 3 else b.earliest()"
+    )
+    with pytest.raises(SchedulerError, match="must return probabilities"):
+        play_game("adaptive", f"{tmp_path}/own.py:Own", 10, 500, 0)

@@ -1,10 +1,12 @@
 import csv
+import shutil
 import signal
 import sys
 
 import pytest
 
 from switchd import generate, optimum, simulate
+from switchd.lab.sweep.grid import Grid
 from tests.servers import Process, accepts_connections
 from tests.support import SWITCHD, free_port, run_switchd
 
@@ -122,3 +124,20 @@ def test_a_slip_in_the_grid_is_named_before_any_work(grid, old, new, message):
 def test_a_file_that_is_not_the_sweeps_own_is_left_alone(grid):
     assert run_switchd("sweep", grid, "-o", grid.with_name("t.csv")).returncode == 2
     assert grid.with_name("t.csv").read_text().startswith("time,")
+
+
+def test_a_rerun_replaces_only_what_it_wrote_also_in_an_odd_folder(grid, tmp_path_factory):
+    folder = shutil.copytree(grid.parent, tmp_path_factory.mktemp("sweep") / "run (1), a=b")
+    sweep(folder / "grid.toml")
+    (folder / "grid-results.pdf").write_text("a paper")
+    assert (
+        run_switchd("sweep", folder / "grid.toml", "--plot", folder / "grid-results.pdf").returncode
+        == 2
+    )
+
+
+def test_loads_are_true_on_an_uneven_link(grid):
+    grid.with_name("link").write_text("".join(f"{n * n // 2000}\n" for n in range(1, 3000)))
+    plan = Grid(schedulers=["fifo"], traces=[{"path": "t.csv", "link": "link"}], loads=[0.1, 0.4])
+    loads = [cell.trace.load for cell in plan.cells(grid.parent, print)]
+    assert loads == pytest.approx([0.1, 0.4], rel=0.02)

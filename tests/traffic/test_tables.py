@@ -53,6 +53,9 @@ FORMS = {
     "unsorted": "arrival,weight,deadline,flow\n1200,1250.25,1,c\n0,8,3,Küche\n0,1.5,2,b\n",
     "floats": CLEAN.replace("0,8,3,", "0.0,8,3.0,").replace("1200,", "1.2E+03,"),
     "two files in one": CLEAN.replace("b\n", "b\narrival,weight,deadline,flow\n"),
+    "joined with marks": CLEAN.replace("b\n", "b\n\ufeffarrival,weight,deadline,flow\n"),
+    "braces in the title": "{draft} run\n" + CLEAN,
+    "keys that differ": json_lines(ROWS).replace("Release", "arrival", 1),
     "expires": "arrival,weight,expires,flow\n0,8,3,Küche\n0,1.5,2,b\n1200,1250.25,1201,c\n",
     "json lines": "\n" + json_lines(ROWS),
 }
@@ -112,6 +115,10 @@ def test_times_become_slots(read, header, first, second):
         (json_lines([(0, 1, 1)]) + '{"arrival": 0, "wei', "line 2 is not one JSON object"),
         (json_lines([(0, 1, 1)]) + '{"a":' * 100_000, "line 2 .*nested too deep"),
         (gzip.compress(CLEAN.encode())[:-9], "cut off"),
+        (HEAD + "0,1,1\n#N/A,1,1\n", "line 3: arrival '#N/A' is not a number"),
+        ("time,weight,expires\n0.02,1,3\n0.04,1,9\n", "could be slots or seconds"),
+        ("time,weight,deadline\n23:59:59,1,1\n00:00:01,1,1\n", "line 3: .*midnight"),
+        (HEAD + "0,1.500,1\n" * 9000 + '0,"2,5",1\n', "give --decimal"),
         (b"PK\x03\x04abc", "save the sheet as CSV"),
     ],
     ids=lambda value: repr(value[-24:]),
@@ -140,6 +147,10 @@ def test_absolute_deadlines_are_noticed_and_relative_ones_are_not(read, workload
 
 
 def test_warnings(read):
+    with pytest.warns(match="looks absolute.*read as relative"):
+        read(HEAD + "".join(f"{n},1,{n + 2}\n" for n in range(5)))
+    with pytest.warns(match="read as slots"):
+        read("arrival,weight,deadline_ms\n0.0,1,20\n1.0,1,20\n", slot="20ms")
     with pytest.warns(match="first on line 3.*this slot or never"):
         assert read(HEAD + "0,1,1\n0,1,0\n")[1][2] == 0
     with pytest.warns(match="line 2 is not UTF-8"):

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from switchd.cli.arguments import SchedulerSpec, Seed, option
-from switchd.cli.output import Format, FormatOption, print_result
+from switchd.cli.output import Format, FormatOption, note, print_result
 
 
 def command(
@@ -26,3 +26,8 @@ def command(
     result = play_game(name, scheduler, n, steps, seed)
     shown = {key: value for key, value in result.items() if key not in ("steps", "seed")}
     print_result(format, result, [shown])
+    if name == "golden":
+        note(
+            "this adversary sees each draw and then schedules in hindsight, so "
+            "randomized guarantees do not cover it"
+        )

@@ -1,4 +1,3 @@
-from contextlib import closing
 from io import TextIOWrapper
 from pathlib import Path
 from typing import Annotated
@@ -50,22 +49,24 @@ def command(
     picture = plot or output.with_suffix(".png")
     if (kind := picture.suffix[1:].lower()) not in summary.PLOT_FORMATS:
         raise InputError("--plot must end in .png, .svg or .pdf")
-    notes = output.with_name(f"{output.name}.journal")
+    if picture.resolve() == output.resolve():
+        raise InputError("the CSV and the plot need different names")
+    journal = Journal(output.with_name(f"{output.name}.journal"))
     for target in (output, picture):
-        # Where there is a journal, the results beside it are this sweep's own.
-        check_target(target, overwrite=overwrite or (notes.exists() and target.stem == output.stem))
-    with closing(Journal(notes)) as journal:
-        left = sum(len(names) for _, names in sweep.missing(journal))
-        if left < sweep.size:
-            note(f"resuming: {sweep.size - left:,} of {sweep.size:,} runs are done")
-        if left:
-            try:
-                workers = local_workers(jobs) if cluster is None else cluster_workers(cluster)
-                with workers as (executor, window), progress("Sweeping", sweep.size) as advance:
-                    sweep.run(journal, executor, window, advance)
-            except KeyboardInterrupt:
-                raise OSError("interrupted; the same command resumes the sweep") from None
-        rows = sweep.rows(journal)
+        check_target(target, overwrite=overwrite or journal.owns(target))
+    left = sum(len(names) for _, names in sweep.missing(journal))
+    if left < sweep.size:
+        note(f"resuming: {sweep.size - left:,} of {sweep.size:,} runs are done")
+    if left:
+        try:
+            workers = local_workers(jobs) if cluster is None else cluster_workers(cluster)
+            with workers as (executor, window), progress("Sweeping", sweep.size) as advance:
+                sweep.run(journal, executor, window, advance)
+        except KeyboardInterrupt:
+            raise OSError("interrupted; the same command resumes the sweep") from None
+    rows = sweep.rows(journal)
+    journal.claim(output)
+    journal.claim(picture)
     with TextIOWrapper(create_file(output, overwrite=True), "utf-8", newline="") as table:
         print_csv(rows, table)
     shares = summary.shares_of(rows)

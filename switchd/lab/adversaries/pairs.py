@@ -12,6 +12,7 @@ from math import fsum
 from random import Random
 
 from switchd.core.buffer import Buffer
+from switchd.core.errors import SchedulerError
 from switchd.core.guarantee import PHI
 from switchd.core.packet import Packet
 from switchd.core.port import Port
@@ -57,6 +58,8 @@ class _Table:
         self._release(light, 1)
         packet = self._release(heavy, 2)
         odds = self.port.decision()
+        if odds != self.port.decision():
+            raise SchedulerError("the scheduler draws by itself; choose must return probabilities")
         self.light_odds.append(fsum(p for q, p in odds.items() if q not in (packet, None)))
         if sends_heavy is not None:
             odds = {q: p for q, p in odds.items() if (q is packet) == sends_heavy}
@@ -91,10 +94,11 @@ def _expectations(one_round: _Round, steps: int, seed: int) -> tuple[float, floa
     theirs, ours = [], []
     for number in count():
         plays = list(one_round(seed + number))
+        was_random = any(table.was_random for *_, table in plays)
         theirs.append(fsum(p * gain for p, gain, _ in plays))
         ours.append(fsum(p * table.gain for p, _, table in plays))
         steps -= sum(table.port.slot for *_, table in plays)
-        if steps <= 0 or not any(table.was_random for *_, table in plays):
+        if steps <= 0 or not was_random:
             break
     return mean(theirs), mean(ours)
 
@@ -141,7 +145,7 @@ def golden(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
     q = golden_ratio(n)
     game = _until_heavy(scheduler, golden_weights(n, q), lambda table: optimum(table.released))
     # It sees each draw and then schedules in hindsight, so chance is of no help against it.
-    return Outcome(*_expectations(game, steps, seed), q, "deterministic, or judged in hindsight")
+    return Outcome(*_expectations(game, steps, seed), q, "deterministic schedulers")
 
 
 def adaptive(scheduler: str, n: int, steps: int, seed: int) -> Outcome:

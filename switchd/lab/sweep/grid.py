@@ -14,7 +14,9 @@ from switchd.core.port import Overflow
 from switchd.lab.sweep.cell import Cell
 from switchd.traffic.config import Number, Whole
 from switchd.traffic.files import Reading
+from switchd.traffic.link import read_link
 from switchd.traffic.source import Warn
+from switchd.traffic.timing import Traffic, in_slots
 from switchd.traffic.workloads import MAX_LOAD, MIN_LOAD, arrivals
 
 MAX_RUNS = 1_000_000
@@ -93,7 +95,7 @@ class Grid(BaseModel):
             if not len(own):
                 raise InputError(f"{path} has no packets")
             for load in self.loads or [own.load]:
-                paced = replace(reading, speed=reading.speed * load / own.load)
+                paced = replace(reading, speed=_speed_for(load, own.load, traffic, reading))
                 trace = paced.trace(traffic, path, lambda message: None) if self.loads else own
                 digest = sha256(
                     repr((trace.arrivals, trace.weights, trace.deadlines, trace.flows)).encode()
@@ -107,3 +109,18 @@ class Grid(BaseModel):
                         trace=trace,
                         digest=digest.hexdigest(),
                     )
+
+
+def _speed_for(load: float, own_load: float, traffic: Traffic, reading: Reading) -> float:
+    if reading.link is None:
+        return reading.speed * load / own_load
+    # A link's capacity is uneven, so search, on the first and the last packet alone.
+    link, slot = read_link(reading.link), reading.slot_length()
+    ends = [min(traffic.arrivals), max(traffic.arrivals)]
+    pair = Traffic(ends, [1, 1], [1, 1], ["", ""], timed_arrivals=traffic.timed_arrivals)
+    low, high = (reading.speed * load / own_load * factor for factor in (1e-3, 1e3))
+    for _ in range(40):
+        speed = (low * high) ** 0.5
+        span = in_slots(pair, slot, speed, link, lambda message: None).span
+        low, high = (speed, high) if len(traffic.arrivals) < load * span else (low, speed)
+    return high

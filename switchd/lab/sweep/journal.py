@@ -5,31 +5,34 @@ A run's key covers all that its result depends on, so an edited grid keeps what 
 
 import json
 from contextlib import suppress
+from os.path import relpath
 from pathlib import Path
 
-from switchd.core.errors import InputError
 from switchd.lab.sweep.cell import Row
 
 
 class Journal:
     def __init__(self, path: Path) -> None:
+        self._path = path
         self.rows: dict[str, Row] = {}
-        try:
-            self._file = path.open("a+b", buffering=0)
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
-        self._file.seek(0)
-        text = self._file.read()
-        for line in text.splitlines():
+        for line in path.read_bytes().splitlines() if path.exists() else ():
             with suppress(ValueError, KeyError, TypeError):  # A damaged line is only a run to redo.
                 entry = json.loads(line)
                 self.rows[entry["key"]] = dict(entry["row"])
-        if text and not text.endswith(b"\n"):
-            self._file.write(b"\n")
 
     def add(self, key: str, row: Row) -> None:
         self.rows[key] = row
-        self._file.write(json.dumps({"key": key, "row": row}).encode() + b"\n")
+        with self._path.open("ab") as file:
+            # The break comes first, in case the last line was cut short.
+            file.write(b"\n" + json.dumps({"key": key, "row": row}).encode())
 
-    def close(self) -> None:
-        self._file.close()
+    def owns(self, file: Path) -> bool:
+        """Whether this sweep wrote the file, and so may write it again."""
+        return self._file_key(file) in self.rows
+
+    def claim(self, file: Path) -> None:
+        if not self.owns(file):
+            self.add(self._file_key(file), {})
+
+    def _file_key(self, file: Path) -> str:
+        return f"file {relpath(file, self._path.parent)}"

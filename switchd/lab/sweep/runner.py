@@ -20,7 +20,7 @@ class Sweep:
         for name, spec in self._specs.items():
             create_scheduler(spec)
             self._sources[name] = [
-                sha256(Path(f).read_bytes()).hexdigest() for f in plug_in_files(spec)
+                sha256(_found(f, folder).read_bytes()).hexdigest() for f in plug_in_files(name)
             ]
         self._cells = list(grid.cells(folder, warn))
         self.size = len(self._cells) * len(self._specs)
@@ -66,4 +66,8 @@ class Sweep:
 
 def _from_folder(spec: str, folder: Path) -> str:
     """With its plug-in files found from the folder of the sweep file."""
-    return PLUG_IN_FILE.sub(lambda file: str((folder / Path(file[0]).expanduser()).resolve()), spec)
+    return PLUG_IN_FILE.sub(lambda file: str(_found(file[0], folder)), spec)
+
+
+def _found(file: str, folder: Path) -> Path:
+    return (folder / Path(file).expanduser()).resolve()

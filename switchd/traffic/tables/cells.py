@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
-from switchd.core.errors import InputError
+from switchd.core.errors import InputError, quote
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
@@ -14,6 +14,7 @@ _OTHER = {".": ",", ",": "."}
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(.*)")
 _DAY_FIRST = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})(.*)")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d([.,]\d+)?")
+_PARTED = re.compile(r"\d[:/]\d")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -21,15 +22,23 @@ class Numbers:
     """Learns a file's decimal mark from the cells that can be read only one way."""
 
     def __init__(self, mark: str | None, delimiter: str) -> None:
-        self.mark, self._given = mark, mark is not None
+        self.mark = mark
+        self._relied_on_points = False
         # Where cells are parted by semicolons, 1.234 is often a thousand and more.
         self.presumed = None if delimiter == ";" else "."
 
     def learn(self, cells: Iterable[str]) -> None:
-        for cell in () if self.mark else cells:
+        relied_on_points = self._relied_on_points
+        for cell in cells:
             if mark := self._mark_shown_by(_SPACED.sub("", cell.strip())):
+                if mark == "," and relied_on_points:
+                    raise InputError(
+                        f"{quote(cell)} has a decimal comma, and numbers far above it have points; "
+                        "give --decimal . or --decimal ,"
+                    )
                 self.mark = mark
                 return
+            self._relied_on_points |= "." in cell and not is_timestamp(cell)
 
     def _mark_shown_by(self, text: str) -> str | None:
         last = max(".,", key=text.rfind)
@@ -56,7 +65,7 @@ class Numbers:
 
 
 def is_timestamp(cell: str) -> bool:
-    return ":" in cell or "/" in cell or bool(_YEAR_FIRST.match(cell) or _DAY_FIRST.match(cell))
+    return bool(_PARTED.search(cell) or _YEAR_FIRST.match(cell) or _DAY_FIRST.match(cell))
 
 
 def parse_timestamp(cell: str) -> tuple[int, str]:

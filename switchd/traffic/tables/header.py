@@ -49,15 +49,19 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
+def meaning(name: str) -> Column | None:
+    return _KNOWN.get(plain(name))
+
+
 def role_of(name: str) -> str | None:
-    column = _KNOWN.get(plain(name))
+    column = meaning(name)
     return None if column is None else column.role
 
 
 def find_columns(names: Sequence[str]) -> dict[str, Column]:
     found: dict[str, list[Column]] = {}
     for index, name in enumerate(names):
-        if column := _KNOWN.get(plain(name)):
+        if column := meaning(name):
             found.setdefault(column.role, []).append(
                 column._replace(name=name.strip(), index=index)
             )

@@ -2,9 +2,10 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from math import fsum, inf, log
-from operator import ge, sub
+from operator import ge, gt, sub
+from statistics import correlation
 
 from switchd.core.errors import InputError
 from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE
@@ -65,6 +66,7 @@ class _Reader:
             may_be_seconds=has_slot_length,
         )
         self._traffic = Traffic(ids=[] if "id" in found else None)
+        self._points_in_arrivals = False
         self._lines: list[Sequence[int]] = []
 
     def add(self, batch: Batch) -> None:
@@ -74,6 +76,7 @@ class _Reader:
             cells = [batch.columns[found[role].index] for role in REQUIRED]
             self._numbers.learn(chain(*(c for c in cells if _has_mark("".join(c)))))
         self._lines.append(batch.lines)
+        self._points_in_arrivals |= _has_mark(batch.columns[found["arrival"].index][0])
         self._arrivals.extend(batch)
         traffic.weights += columns.weights(batch, found["weight"], self._numbers)
         self._deadlines.extend(batch)
@@ -93,18 +96,20 @@ class _Reader:
             return traffic
         if self._absolute:
             self._make_relative()
-        elif self._absolute is None and self._look_absolute():
-            raise InputError(
-                f"the column {deadlines.column.name} looks absolute: it grows with the arrivals. "
-                "A deadline counts from its packet's arrival. Say which is meant, with "
-                "--deadlines absolute or --deadlines relative"
-            )
+        elif self._absolute is None:
+            self._question_deadlines()
         traffic.arrivals, traffic.deadlines = arrivals.values, deadlines.values
         traffic.timed_arrivals = arrivals.unit is not None
         traffic.timed_deadlines = deadlines.unit is not None
         traffic.deadlines_are_ends = traffic.timed_deadlines and bool(self._absolute)
         first = min(arrivals.values)
         self._refuse_day_numbers(first)
+        self._refuse_midnight()
+        if self._points_in_arrivals and traffic.timed_deadlines and not traffic.timed_arrivals:
+            self._warn(
+                "arrivals are all whole, so they are read as slots. For "
+                "seconds, name the column time"
+            )
         if traffic.timed_arrivals and (
             arrivals.kind != "a number" or first > EPOCH_SECONDS * SECOND
         ):
@@ -127,6 +132,11 @@ class _Reader:
             if timed.unit != SECOND or slots.column.name.lower().rstrip("s)").endswith("slot"):
                 raise InputError(
                     f"{slots.column.name} must name its unit, as {timed.column.name} does"
+                )
+            if any(time % SECOND for time in timed.values) and len(timed.values) > 1:
+                raise InputError(
+                    f"{slots.column.name} is all whole numbers, so it could be slots or seconds; "
+                    f"if seconds, name it {plain(slots.column.name)}_s"
                 )
             slots.unit, slots.values = SECOND, [value * SECOND for value in slots.values]
         if (arrivals.kind or "a number") != (ends.kind or "a number"):
@@ -153,12 +163,35 @@ class _Reader:
                 "2026-12-20 09:30:00.250, or name the column time_s if they are seconds"
             )
 
-    def _look_absolute(self) -> bool:
-        arrivals, deadlines = self._arrivals.values, self._deadlines.values
+    def _refuse_midnight(self) -> None:
+        if self._arrivals.kind == "a time of day":
+            for row, (before, after) in enumerate(pairwise(self._arrivals.values), 1):
+                if before - after > 12 * 3600 * SECOND:
+                    raise InputError(
+                        f"line {self._line_of(row)}: the time passes midnight; give dates too"
+                    )
+
+    def _question_deadlines(self) -> None:
+        """Stop if they are all but surely absolute, and warn if they may well be."""
+        step = len(self._arrivals.values) // 2000 + 1
+        arrivals, deadlines = self._arrivals.values[::step], self._deadlines.values[::step]
         if self._deadlines.unit is None and self._arrivals.unit is not None:
             deadlines = [value * self._arrivals.unit for value in deadlines]
-        step = len(arrivals) // 2000 + 1
-        return _look_absolute(arrivals[::step], deadlines[::step])
+        doubt = (
+            f"the column {self._deadlines.column.name} looks absolute: it grows with the arrivals. "
+            "A deadline counts from its packet's arrival. Say which is meant, with "
+            "--deadlines absolute or --deadlines relative"
+        )
+        if _look_absolute(arrivals, deadlines):
+            raise InputError(doubt)
+        varied = min(len(set(arrivals)), len(set(deadlines))) > 3
+        chance = min(max(2 / len(arrivals) ** 0.5, 0.3), 0.8)  # About two standard errors.
+        if (
+            varied
+            and all(map(gt, deadlines, arrivals))
+            and correlation(arrivals, deadlines) > chance
+        ):
+            self._warn(f"{doubt}. It is read as relative")
 
     def _line_of(self, row: int) -> int:
         return next(islice(chain.from_iterable(self._lines), row, None))

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import chain, islice
@@ -9,11 +10,14 @@ from typing import Any, NamedTuple
 
 from switchd.core.errors import InputError, quote
 from switchd.traffic.source import MAX_LINE_LENGTH, lines_of
-from switchd.traffic.tables.header import REQUIRED, plain, role_of
+from switchd.traffic.tables.header import REQUIRED, meaning, role_of
 
 BATCH_ROWS = 10_000
 MOST_TITLE_LINES = 100
 DELIMITERS = ",;\t|"
+
+_JSON_START = re.compile(r'\s*\[?\s*\{\s*("|$)')
+_SPREADSHEET_ERROR = re.compile(r"#(#+|N/A|NV|[A-Z/0]+[!?])")
 
 
 class Batch(NamedTuple):
@@ -39,7 +43,7 @@ def split_table(blocks: Iterator[str]) -> Table:
         offset = 0
         for line in lines_of([block]):
             number += 1
-            if line.lstrip().startswith(("{", "[{")) or (line.strip() == "[" and not titles):
+            if _JSON_START.match(line) or (line.strip() == "[" and not titles):
                 return _json_lines(chain([block[offset:]], blocks), number)
             offset += len(line)
             if not line.strip():
@@ -115,7 +119,12 @@ def _row_by_row(
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     width = len(header)
     named = max(i for i, name in enumerate(header) if name.strip()) + 1
-    first_is_label = role_of(header[0]) not in REQUIRED
+    needed = max(i for i, name in enumerate(header) if role_of(name) in REQUIRED) + 1
+
+    def is_comment(row: list[str]) -> bool:
+        if len(row) < needed:
+            return True
+        return role_of(header[0]) in REQUIRED and not _SPREADSHEET_ERROR.fullmatch(row[0])
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         end = line
@@ -124,7 +133,7 @@ def _row_by_row(
                 start, end = end + 1, line + reader.line_num
                 if not "".join(row).strip() or row == header:
                     continue
-                if row[0].startswith("#") and not (first_is_label and len(row) == width):
+                if row[0].startswith("#") and is_comment(row):
                     continue
                 if "".join(row[named:]).strip():
                     hint = "; a decimal comma needs quotes, or semicolons between cells" * (
@@ -160,13 +169,13 @@ def _json_lines(blocks: Iterator[str], first_line: int) -> Table:
     first = next(objects)
     header = [key for key, _ in first[1]]
     header += [role for role in ("flow", "id") if role not in map(role_of, header)]
-    places = {plain(name): index for index, name in enumerate(header) if role_of(name)}
+    places = {meaning(name): index for index, name in enumerate(header) if role_of(name)}
 
     @lru_cache(1024)
     def place_of(key: str) -> int | None:
-        if role_of(key) == "deadline" and plain(key) not in places:
+        if role_of(key) == "deadline" and meaning(key) not in places:
             raise InputError(f"it has {quote(key)}, and the first line gives deadlines another way")
-        return places.get(plain(key))
+        return places.get(meaning(key))
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         for number, pairs in chain([first], objects):
@@ -186,7 +195,7 @@ def _json_lines(blocks: Iterator[str], first_line: int) -> Table:
 
 def _objects(lines: Iterator[str], first_line: int) -> Iterator[tuple[int, _Pairs]]:
     for number, line in enumerate(lines, first_line):
-        if text := line.strip().lstrip("\ufeff"):
+        if text := line.strip():
             if text[0] == "[":
                 raise InputError(f"line {number} begins a JSON array; give one object to a line")
             try:
