@@ -41,6 +41,8 @@ def print_banner(parts: Parts, listener: socket.socket) -> None:
         examples.append(f"  mosquitto_sub {flags} -t '{bridge.topics.output}/#'")
         if embedded and settings.token:
             warn("the token does not cover the embedded broker, which any local user can reach")
+    elif settings.mqtt_rules or settings.mqtt_input:
+        warn("MQTT is off, so its rules and inputs do nothing; see --mqtt or SWITCHD_MQTT")
     if not is_loopback(host) and not settings.token:
         warn(f"listening on {host} without --token: anyone who can reach the port controls it")
     print(*lines, "", "Try:", *examples, "", sep="\n", flush=True)

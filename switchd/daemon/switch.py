@@ -182,6 +182,10 @@ class Switch:
     def _own_ids(self, offers: list[Offer]) -> set[str]:
         ids: set[str] = set()
         for item, offer in enumerate(offers):
+            if offer.hops and offer.id in self.ledger.pending and _was_assigned(offer):
+                offer.id = (
+                    None  # The first port has started counting again; this is another packet.
+                )
             if (id := offer.id) is not None:
                 if id in ids or id in self.ledger.pending:
                     where = "twice in this batch" if id in ids else "still pending"
@@ -277,6 +281,11 @@ class Switch:
         self.scheduler_failures += 1
         self._announce(scheduler=DEFAULT_SCHEDULER, error=str(error))
         return create_scheduler(DEFAULT_SCHEDULER)
+
+
+def _was_assigned(offer: Offer) -> bool:
+    name, _, count = (offer.id or "").rpartition("-")
+    return name == offer.hops[0].port and count.isdigit()
 
 
 @contextmanager

@@ -17,6 +17,8 @@ BATCH_PACKETS = 2000  # Under the port's size limit even with the longest ids an
 SETTLE_SECONDS = 2  # How long the last packets are waited for, on a running clock.
 ARRIVAL_SECONDS = 10  # How long a broker may take to pass a message on.
 
+PAUSED = "the port is paused; the feed waits for it"
+
 Sender = Callable[[Batch], Awaitable[None]]
 
 
@@ -29,7 +31,7 @@ class Feeder:
         self.weight = 0.0
         self.end = 0  # The slot by which all that was sent is gone.
         self.most_behind = 0
-        self.rejection: str | None = None
+        self.failure: str | None = None
         self.port_status: dict[str, Any] | None = None
 
     async def over_http(self, url: str, token: str | None, rate: float | None) -> None:
@@ -40,22 +42,31 @@ class Feeder:
         self, broker: BrokerAddress, name: str, rate: float | None, control: HttpPort | None
     ) -> None:
         async with mqtt.connect(broker, name) as port:
-            if not port.online:
+            if not (was_online := port.online):
                 problem = f"no port is online at {broker} under {port.topics.prefix}"
                 if rate is None:
                     raise InputError(f"{problem}; check --name, or give --rate to send regardless")
                 self._warn(problem)
-            if control is not None:
-                async with aclosing(control):
-                    await self._with_control(control, port.send, rate, wait_for_arrival=True)
-            else:
-                if port.manual:
-                    self._warn("the port's clock is manual; give --control URL to have it stepped")
-                pace = Counting(lambda: rate or (0 if port.paused else port.rate or 0))
-                await self._send_all(port.send, pace)
-                await asyncio.sleep(0.1)  # For a rejection of the last message to come back.
-            if port.rejections:
-                self.rejection = f"{port.rejections:,} messages, the last: {port.last_rejection}"
+            try:
+                if control is None:
+                    await self._by_clock_topic(port, rate)
+                else:
+                    async with aclosing(control):
+                        await self._with_control(control, port.send, rate, wait_for_arrival=True)
+            finally:  # An endless feed ends by interruption.
+                if port.rejection is not None:
+                    self.failure = f"the port rejected packets: {port.rejection}"
+                elif was_online and (missed := port.sent_while_offline):
+                    self.failure = f"the port went offline, and missed {missed:,} packets or more"
+
+    async def _by_clock_topic(self, port: mqtt.MqttPort, rate: float | None) -> None:
+        if port.manual:
+            self._warn("the port's clock is manual; give --control URL to have it stepped")
+        if port.paused and rate is None:
+            self._warn(PAUSED)
+        pace = Counting(lambda: rate or (0 if port.paused else port.rate or 0))
+        await self._send_all(port.send, pace)
+        await asyncio.sleep(0.1)  # For a rejection of the last message to come back.
 
     async def _with_control(
         self, port: HttpPort, send: Sender, rate: float | None, wait_for_arrival: bool = False
@@ -68,7 +79,7 @@ class Feeder:
             await pace.reach(self.end)
         else:
             if status["paused"] and rate is None:
-                self._warn("the port is paused; the feed waits for it")
+                self._warn(PAUSED)
             pace = Following(port, status) if rate is None else Counting(lambda: rate)
             await self._send_all(send, pace)
             with suppress(TimeoutError):

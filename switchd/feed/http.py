@@ -16,6 +16,8 @@ class HttpPort:
         headers = {"authorization": f"Bearer {token}"} if token else {}
         try:
             parts = urlsplit(url)
+            if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+                raise ValueError
             self.address = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
             self._client = httpx.AsyncClient(
                 base_url=url.rstrip("/").removesuffix("/v1/packets"),

@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from secrets import token_hex
 
 import aiomqtt
 from msgspec.json import encode
@@ -24,11 +25,14 @@ class MqttPort:
         self._client, self.topics = client, topics
         self.rate: float | None = None
         self.paused = self.manual = self.online = False
-        self.rejections = 0
-        self.last_rejection = ""
+        # Every packet names its flow, so the sub-topic is free to tell our errors from others'.
+        self._input = f"{topics.input}/feed-{token_hex(4)}"
+        self.sent_while_offline = 0
+        self.rejection: str | None = None
 
     async def send(self, batch: Batch) -> None:
-        await self._client.publish(self.topics.input, encode(batch), qos=1)
+        self.sent_while_offline += 0 if self.online else len(batch)
+        await self._client.publish(self._input, encode(batch), qos=1)
 
     async def listen(self) -> None:
         with suppress(aiomqtt.MqttError):  # The next publish reports a lost connection.
@@ -43,10 +47,8 @@ class MqttPort:
             clock = json.loads(payload)
             self.rate = float(clock["rate"])
             self.paused, self.manual = bool(clock["paused"]), clock["clock"] == "manual"
-        else:
-            rejection = json.loads(payload)
-            self.rejections += 1 + rejection["suppressed"]
-            self.last_rejection = rejection["error"]
+        elif (rejection := json.loads(payload))["topic"] == self._input:
+            self.rejection = rejection["error"]
 
 
 @asynccontextmanager

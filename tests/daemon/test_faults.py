@@ -140,6 +140,7 @@ FAULTY = {
     "raises": "def choose(self, buffer): raise KeyError('\\x1b\\ud800')",
     "nonsense": "def choose(self, buffer): return 'the first'",
     "exits": "def choose(self, buffer): raise SystemExit(3)",
+    "cancels": "def choose(self, buffer): raise __import__('asyncio').CancelledError",
     "on arrival": "def admitted(self, packet): 1 / 0",
     "on sending": "def decided(self, buffer, packet): 1 / 0",
     "on a drop": "def dropped(self, packet): 1 / 0",

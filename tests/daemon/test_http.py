@@ -1,5 +1,7 @@
 import json
 import subprocess
+from contextlib import closing
+from http.client import HTTPConnection
 
 import pytest
 
@@ -232,3 +234,22 @@ def test_a_long_chains_sampled_odds_are_the_real_ones():
             [real.get(c["id"], 0) for c in chain]
         )
         assert chain[0]["probability"] > chain[-1]["probability"] == 0
+
+
+def test_an_id_that_a_reset_port_upstream_assigned_again_is_no_conflict(client):
+    packet = {"weight": 1, "deadline": 9, "hops": [{"port": "up", "arrival": 0, "slot": 0}]}
+    answers = [
+        client.post("/v1/packets", json=packet | {"id": id}) for id in ("up-1", "up-1", "a", "a")
+    ]
+    assert [answer.json().get("ids") for answer in answers] == [["up-1"], ["port0-1"], ["a"], None]
+
+
+def test_an_offer_of_http_2_and_a_padded_length_do_not_lose_the_body(serve):
+    daemon = serve()
+    for extra in (
+        {"connection": "Upgrade", "upgrade": "h2c"},
+        {"content-length": f"{len(PACKET):05000}"},
+    ):
+        with closing(HTTPConnection("127.0.0.1", daemon.port)) as connection:
+            connection.request("POST", "/v1/packets", PACKET, extra)
+            assert connection.getresponse().status == 202

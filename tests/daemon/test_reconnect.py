@@ -80,6 +80,14 @@ def test_the_embedded_broker_is_started_again_and_ends_with_the_daemon(serve, mq
     wait_for(lambda: not second.is_running() or second.status() == psutil.STATUS_ZOMBIE)
 
 
+def test_the_embedded_broker_comes_back_from_a_topic_that_crashes_it(serve, mqtt_client):
+    daemon = serve("--mqtt", "embedded", "--mqtt-port", 0).wait_ready()
+    mqtt_client(daemon.mqtt_port).publish("état/x", "hi", qos=0)
+    wait_for(lambda: daemon.metric("mqtt_connections_total") == 2)
+    mqtt_client(daemon.mqtt_port).publish(IN, PACKET)
+    daemon.wait_received(1)
+
+
 def test_nagle_is_off_on_the_clients_socket(mosquitto):
     async def option(address):
         async with Connection(address, print, lambda: True, print) as connection:

@@ -1,4 +1,5 @@
 import json
+import signal
 
 import pytest
 
@@ -12,6 +13,10 @@ TRACE = "arrival,weight,deadline,flow\n0,1,1,a\n0,9,1,b\n1,2,5,a\n1,3,1,b\n40,4,
 def trace(tmp_path):
     (tmp_path / "trace.csv").write_text(TRACE)
     return tmp_path / "trace.csv"
+
+
+def as_a_background_job():
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def feed(*arguments):
@@ -54,7 +59,11 @@ def test_generated_traffic_is_seeded(serve):
 
 def test_an_endless_feed_ends_on_sigterm_with_its_summary(serve, tmp_path, cleanup):
     daemon = serve()
-    feeding = Process([*SWITCHD, "feed", "--forever", "--to", daemon.url], tmp_path)
+    feeding = Process(
+        [*SWITCHD, "feed", "--forever", "--to", daemon.url],
+        tmp_path,
+        preexec_fn=as_a_background_job,
+    )
     cleanup.callback(feeding.kill)
     wait_for(lambda: daemon.status()["received"]["packets"] > 100)
     assert feeding.stop() == 0
@@ -72,3 +81,21 @@ def test_nobody_there_is_a_clear_error(trace, scheme):
 def test_a_wrong_name_is_not_fed_in_silence(mosquitto, trace):
     result = run_switchd("feed", trace, "--to", mosquitto().url, "--name", "prot0")
     assert (result.returncode, "no port is online" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(("event", "status"), [("the port dies", 1), ("another client errs", 0)])
+def test_over_mqtt_it_fails_for_its_own_packets_only(
+    serve, mosquitto, mqtt_client, tmp_path, cleanup, event, status
+):
+    broker = mosquitto()
+    daemon = serve("--mqtt", broker.url).wait_ready()
+    feeding = Process([*SWITCHD, "feed", "--forever", "--to", broker.url], tmp_path)
+    cleanup.callback(feeding.kill)
+    wait_for(lambda: daemon.status()["received"]["packets"])
+    daemon.kill() if status else mqtt_client(broker.port).publish("switchd/port0/in", "junk")
+    mqtt_client(broker.port, "switchd/port0/in/#").wait(200)
+    assert (feeding.stop(), "went offline" in feeding.stderr) == (status, bool(status))
+
+
+def test_a_bad_address_is_bad_usage(trace):
+    assert run_switchd("feed", trace, "--to", "http://127.0.0.1:99999").returncode == 2

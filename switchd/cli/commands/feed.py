@@ -1,3 +1,4 @@
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -42,11 +43,9 @@ def command(
     forever: Annotated[bool, option(None, "Generate until interrupted.", "--forever")] = False,
     seed: arguments.Seed = 0,
     token: Annotated[
-        str | None, option("TEXT", "The port's token.", envvar="SWITCHD_TOKEN")
+        str | None, option("TEXT", "The port's token; also from SWITCHD_TOKEN.")
     ] = None,
-    token_file: Annotated[
-        Path | None, option("FILE", "Read it from this file.", envvar="SWITCHD_TOKEN_FILE")
-    ] = None,
+    token_file: arguments.TokenFile = None,
     mqtt_password_file: arguments.PasswordFile = None,
     mqtt_ca_file: arguments.CaFile = None,
     mqtt_cert_file: arguments.CertFile = None,
@@ -71,7 +70,12 @@ def command(
 
     if rate is not None and not 0 < rate <= 1e9:
         raise InputError("--rate must be above 0 and at most 1e9")
-    token = load_token(None if token_file else token, token_file)
+    if token is None and token_file is None:
+        token, file = (
+            os.environ.get(f"SWITCHD_{name}") or None for name in ("TOKEN", "TOKEN_FILE")
+        )
+        token_file = None if file is None else Path(file)
+    token = load_token(token, token_file)
     rows: Iterable[Row]
     if trace is None:
         generated = arrivals(workload, load, seed, None if forever else slots)
@@ -83,6 +87,9 @@ def command(
             trace, Reading(slot, speed, None, classes, deadlines, decimal, encoding)
         )
         total = len(rows)
+    signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # A shell has background jobs ignore it.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with progress("Sending", total) as advance:
         feeder = Feeder(rows, advance, warn)
@@ -109,8 +116,8 @@ def command(
                 note(f"{feeder.packets:,} packets were sent before this")
             raise
     _print_summary(feeder, format)
-    if feeder.rejection:
-        raise OSError(f"the port rejected {feeder.rejection}")
+    if feeder.failure:
+        raise OSError(feeder.failure)
     if interrupted and not forever:
         raise OSError("interrupted before the end")
 

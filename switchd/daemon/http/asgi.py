@@ -22,7 +22,7 @@ class Bodies:
 
     async def read(self, scope: Scope, receive: Receive, limit: int) -> bytes:
         for name, value in scope["headers"]:
-            if name == b"content-length" and int(value) > limit:
+            if name == b"content-length" and float(value) > limit:
                 raise too_large(limit)
             if name == b"content-encoding" and value.lower() != b"identity":
                 raise Refusal(400, "compressed bodies are not accepted", "Content-Encoding")

@@ -1,6 +1,7 @@
 """uvicorn, on a socket of ours and without its handling of signals."""
 
 import asyncio
+import re
 import socket
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from switchd.daemon.intake import too_large
 from switchd.daemon.limits import MAX_HEAD_BYTES
 
 LAST_ANSWERS_SECONDS = 1
+_UPGRADE = re.compile(rb"\n(?i:upgrade):")
 _HEAD_TOO_LARGE = (
     b"HTTP/1.1 431 Request Header Fields Too Large\r\nconnection: close\r\n"
     b"content-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
@@ -74,12 +76,16 @@ class _Protocol(HttpToolsProtocol):
     """It also bounds a request's head, which httptools would gather without end."""
 
     _bytes_without_progress = 0
+    _is_in_head = True
 
     def connection_made(self, transport: Any) -> None:
         super().connection_made(_OneWrite(transport))  # type: ignore[arg-type]
 
     def data_received(self, data: bytes) -> None:
         self._bytes_without_progress += len(data)
+        if self._is_in_head and (upgrade := _UPGRADE.search(data, 0, data.find(b"\r\n\r\n"))):
+            # Clients such as Java's offer HTTP/2 this way, and httptools would then skip the body.
+            data = b"%bx-%b" % (data[: upgrade.start() + 1], data[upgrade.start() + 1 :])
         super().data_received(data)
         if self._bytes_without_progress > MAX_HEAD_BYTES:
             body = encode(too_large(MAX_HEAD_BYTES, "request head").as_dict())
@@ -88,7 +94,12 @@ class _Protocol(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._bytes_without_progress = 0
+        self._is_in_head = False
         super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        self._is_in_head = True
+        super().on_message_complete()
 
     def on_body(self, body: bytes) -> None:
         self._bytes_without_progress = 0

@@ -97,12 +97,21 @@ def _serve(config: str) -> None:
         sys.stdin.buffer.read()
         os._exit(0)
 
+    def end_with_router(errors: int) -> None:
+        """A topic that begins outside ASCII kills rumqttd's router, but not the process."""
+        for line in os.fdopen(errors, "rb"):
+            if b"panicked" in line and b"router" in line:
+                os._exit(1)
+
     logging.disable()  # rumqttd logs its ordinary work as errors.
     threading.Thread(target=end_with_parent, daemon=True).start()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "broker.toml")
         path.write_text(config)
         broker = IotCoreBroker(config_path=str(path))
+    errors, sink = os.pipe()
+    os.dup2(sink, sys.stderr.fileno())
+    threading.Thread(target=end_with_router, args=[errors], daemon=True).start()
     broker.run_forever()
 
 
