@@ -6,6 +6,7 @@ import sys
 from math import exp
 from pathlib import Path
 from random import Random
+from statistics import fmean
 from time import perf_counter, process_time
 
 from switchd import Port, create_scheduler, generate, optimum, simulate
@@ -89,8 +90,11 @@ def schedulers(folder):
 def exact_optimum(folder):
     for workload in ("poisson", "poisson:max_deadline=5000"):
         small, large = (generate(workload, slots=n * 2 // 3) for n in (100_000, 1_000_000))
-        tenth = min(timed(optimum, small) for _ in range(3))
-        whole, mix_r = timed(optimum, large), timed(simulate, large)
+        # Half of the small runs come before the large one and half after, to meet the same noise.
+        *before, whole, one, other = (
+            timed(optimum, trace) for trace in (small, small, large, small, small)
+        )
+        tenth, mix_r = fmean([*before, one, other]), timed(simulate, large)
         yield (
             f"{workload}: {whole:.1f} s for 1,000,000 packets, {whole / mix_r:.2f}x Mix-R; "
             f"{whole / tenth:.1f}x the time of 100,000"

@@ -101,9 +101,11 @@ class Hindsight:
     def _expire(self, time: int) -> None:
         """They come heaviest first, so a stretch too full for one is too full for the rest."""
         waiting, past = self._waiting, self._past
-        closed = -inf
+        expired = []
         while waiting.size and waiting.head[0].expires <= time:
-            waiting.remove(packet := waiting.head[0])
+            expired += waiting.pop_expired(time)
+        closed = -inf
+        for packet in expired:
             key = -2 * packet.arrival
             if key <= closed:
                 continue

@@ -7,10 +7,12 @@ So a *scenario* is, for each level, the slots that the arrivals after some past 
 """
 
 from collections import deque
+from functools import cached_property
 from heapq import heappop, heappush
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 MEMORY = 512  # Slots of history.
@@ -70,22 +72,29 @@ class Forecast:
         self.clearing_price = float(weights[-length - 1]) if len(weights) > length else 0.0
         self.edges, floors = _levels(weights, length)
         longest = max((lifespan for arrivals in slots for _, lifespan in arrivals), default=1)
-        self.horizon = horizon = min(HORIZON, longest)
+        self.horizon = min(HORIZON, longest)
+        self._slots, self._floors = slots, floors
+        rates = (len(weights) - np.searchsorted(weights, floors)) / length
+        self._free_rate = np.maximum(0, 1 - rates)
+        self._contexts = np.sqrt(counts[(np.arange(length)[:, None] - np.arange(CONTEXT)) % length])
+        self._staleness = np.arange(length, 0, -1) / MEMORY
+
+    @cached_property
+    def _free(self) -> Ints:
+        """[moment, level, span]. It is the costly part, and a long plan has no use for it."""
+        length, horizon = len(self._slots), self.horizon
         packets = [
             (release + min(lifespan, horizon), release, weight)
             for release in range(1, length + 2 * horizon)
-            for weight, lifespan in slots[release % length]
+            for weight, lifespan in self._slots[release % length]
         ]
         packets.sort(reverse=True)
-        takers = np.array([_takers(packets, floor, length + horizon) for floor in floors])
-        starts = np.arange(length)[:, None]
-        taken = takers[:, starts + np.arange(1, horizon + 1)] > starts
-        self._free = np.zeros((length, len(floors), horizon + 1), np.int16)
-        self._free[:, :, 1:] = (~taken).cumsum(axis=2).transpose(1, 0, 2)
-        rates = (len(weights) - np.searchsorted(weights, floors)) / length
-        self._free_rate = np.maximum(0, 1 - rates)
-        self._contexts = np.sqrt(counts[(starts - np.arange(CONTEXT)) % length])
-        self._staleness = np.arange(length, 0, -1) / MEMORY
+        takers = np.array([_takers(packets, f, length + horizon) for f in self._floors], np.int16)
+        futures = sliding_window_view(takers[:, 1:], horizon, axis=1).transpose(1, 0, 2)
+        is_free = futures <= np.arange(length, dtype=np.int16)[:, None, None]
+        free = np.zeros((length, len(self._floors), horizon + 1), np.int16)
+        is_free.cumsum(axis=2, dtype=np.int16, out=free[:, :, 1:])
+        return free
 
     def free_slots(self, context: list[int], thetas: Floats, spans: Ints) -> Ints:
         """[scenario, θ, span]: how many of the next `span` slots are left free."""
