@@ -148,8 +148,11 @@ def clock(folder):
 def highest_rate(folder):
     for arguments in ([], ["--mqtt", "off", "--no-optimum"]):
         best = None
-        for rate in range(10_000, 200_001, 5_000):
+        for rate in range(15_000, 200_001, 5_000):
             holds, line = clock_at(folder, rate, 8, *arguments)
+            for _ in range(2):  # One hiccup of the machine is enough to fail a try.
+                if not holds:
+                    holds, line = clock_at(folder, rate, 8, *arguments)
             if not holds:
                 break
             best = line

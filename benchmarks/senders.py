@@ -1,4 +1,4 @@
-"""The soak's traffic: about 1,500 packets a second over each of HTTP and MQTT, counted."""
+"""The soak's traffic: up to 1,500 packets a second over each of HTTP and MQTT, counted."""
 
 import json
 import threading

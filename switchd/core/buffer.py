@@ -11,8 +11,10 @@ from switchd.core.tree import Fold, PacketTree
 
 
 def _least(field: str) -> Fold[Packet]:
-    least = partial(min, key=attrgetter(field))  # Ties go to the first, which is the earliest.
-    return Fold(least, least)
+    """Ties go to the first, which is the earliest."""
+    index = Packet._fields.index(field)
+    least = partial(min, key=attrgetter(field))
+    return Fold(least, lambda earlier, later: later if later[index] < earlier[index] else earlier)
 
 
 _WEIGHT_OF = attrgetter("weight")

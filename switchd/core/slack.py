@@ -8,7 +8,8 @@ from switchd.core.tree import Fold, Node, PacketTree
 
 def _join(earlier: tuple[int, int], later: tuple[int, int]) -> tuple[int, int]:
     carried, lowest = earlier
-    return carried + later[0], min(lowest, carried + later[1])
+    lower = carried + later[1]
+    return carried + later[0], lower if lower < lowest else lowest
 
 
 class Balance(Fold[tuple[int, int]]):

@@ -34,7 +34,11 @@ class Fold(Generic[T]):
         summary: T | None = cache.get(self)
         if summary is None:
             if node.height:
-                summary = self.join(self.of(node.left), self.of(node.right))
+                # One child is nearly always up to date, and looking here saves a call.
+                left, right = node.left, node.right
+                earlier = left.cache.get(self) if left.cache else None
+                later = right.cache.get(self) if right.cache else None
+                summary = self.join(earlier or self.of(left), later or self.of(right))
             else:
                 summary = self.of_leaf(node.packets)
             cache[self] = summary
