@@ -108,11 +108,11 @@ def p99_lateness(port):
             return low + (high - low) * (wanted - below) / (within - below)
 
 
-def clock_at(folder, rate, weights, *arguments):
+def clock_at(folder, rate):
     """Whether slots and transmissions both kept up with the time, and a line that says how well."""
     # Deadlines of 40 to 80 ms keep the buffer from running dry between batches.
-    load = batches(500, shortest=rate // 25, longest=rate // 12, weights=weights)
-    with daemon(folder, "--rate", rate, *arguments) as port, ThreadPoolExecutor() as pool:
+    load = batches(500, shortest=rate // 25, longest=rate // 12, weights=8)
+    with daemon(folder, "--rate", rate) as port, ThreadPoolExecutor() as pool:
 
         def reading():
             """An answer is of some moment within its request, so the quickest is taken."""
@@ -132,32 +132,29 @@ def clock_at(folder, rate, weights, *arguments):
     sent, offered = (
         (last[k]["packets"] - first[k]["packets"]) / due for k in ("transmitted", "received")
     )
-    delivered = last["mqtt"]["delivered"] - first["mqtt"]["delivered"] if last["mqtt"] else 0
+    delivered = (last["mqtt"]["delivered"] - first["mqtt"]["delivered"]) / (end - start)
     return max(abs(slots - 1), abs(sent - 1)) <= 0.002 and offered > 1.45, (
-        f"{' '.join([f'{rate:,} slots/s, {weights} weights', *arguments])}: slots {slots:.2%} "
-        f"and sent {sent:.2%} of elapsed time, "
-        f"load {offered:.2f}, p99 lateness {lateness * 1000:.1f} ms, MQTT out "
-        f"{delivered / (end - start):,.0f}/s"
+        f"{rate:,} slots/s: slots {slots:.2%} and sent {sent:.2%} of elapsed time, "
+        f"load {offered:.2f}, p99 lateness {lateness * 1000:.1f} ms, MQTT out {delivered:,.0f}/s"
     )
 
 
 def clock(folder):
-    yield clock_at(folder, 50_000, 8)[1]
+    yield clock_at(folder, 50_000)[1]
 
 
 def highest_rate(folder):
-    for arguments in ([], ["--mqtt", "off", "--no-optimum"]):
-        best = None
-        for rate in range(15_000, 200_001, 5_000):
-            holds, line = clock_at(folder, rate, 8, *arguments)
-            for _ in range(2):  # One hiccup of the machine is enough to fail a try.
-                if not holds:
-                    holds, line = clock_at(folder, rate, 8, *arguments)
-            if not holds:
+    best = None
+    for rate in range(15_000, 200_001, 5_000):
+        for _ in range(3):  # One hiccup of the machine is enough to fail a try.
+            holds, line = clock_at(folder, rate)
+            if holds:
                 break
-            best = line
-        yield f"holds: {best}"
-        yield f"fails: {line}"
+        else:
+            break
+        best = line
+    yield f"holds: {best}"
+    yield f"fails: {line}"
 
 
 def lateness(folder):

@@ -176,7 +176,7 @@ def flatness(sizes):
     assert late < 1.1 * early, f"memory grew from {early:.0f} to {late:.0f} MiB"
     return {
         "memory": f"{early:.1f} MiB in the first third, {late:.1f} in the "
-        "last, {max(sizes):.1f} at most"
+        f"last, {max(sizes):.1f} at most"
     }
 
 
