@@ -109,7 +109,9 @@ class Process:
 class Daemon(Process):
     def __init__(self, folder, *arguments, env=None, command=None, **options):
         command = command or [*SWITCHD, "serve", "--port", "0"]
-        environment = clean_environment(**({"SWITCHD_MQTT": "off"} | (env or {})))
+        environment = clean_environment(
+            **({"SWITCHD_MQTT": "off", "SWITCHD_SEED": "1"} | (env or {}))
+        )
         super().__init__([*command, *arguments], folder, env=environment, **options)
         self.url = self.wait_until(lambda: re.search(r"HTTP +(\S+)[\s\S]*Try:", self.stdout))[1]
         self.port = int(self.url.rpartition(":")[2])

@@ -32,7 +32,7 @@ def test_the_printed_commands_work_as_pasted(serve):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_sends_what_it_can_and_counts_the_rest(serve, mqtt_client, number):
-    arguments = ["--mqtt", "embedded", "--mqtt-port", 0, "--rate", 100, "--grace", 1]
+    arguments = ["--mqtt", "embedded", "--mqtt-port", 0, "--rate", 100, "--grace", 3]
     daemon = serve(*arguments, start_new_session=True).wait_ready()
     client = mqtt_client(daemon.mqtt_port, "switchd/port0/out")
     daemon.post([{"weight": 1, "deadline": 10**6}] * 10_000)

@@ -86,10 +86,10 @@ def test_a_dask_cluster_gives_the_same_file(grid, tmp_path, cleanup):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_sweep_resumes_to_the_same_result(grid, tmp_path, cleanup, number):
-    # At a whole weight this rule waits for a file, so the sweep cannot end too soon.
+    # At weight 1, which only the trace has, this rule waits for a file, so the sweep cannot end too soon.
     grid.with_name("rule.py").write_text(
         "import os, time\nclass Lightest:\n    def choose(self, b):\n"
-        "        while b.earliest().weight.is_integer() and not "
+        "        while b.earliest().weight == 1 and not "
         f"os.path.exists({str(tmp_path / 'go')!r}):\n"
         "            time.sleep(0.01)\n        return b.lightest()"
     )
