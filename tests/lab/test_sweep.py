@@ -86,7 +86,7 @@ def test_a_dask_cluster_gives_the_same_file(grid, tmp_path, cleanup):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_sweep_resumes_to_the_same_result(grid, tmp_path, cleanup, number):
-    # At weight 1, which only the trace has, this rule waits for a file, so the sweep cannot end too soon.
+    # This rule waits for a file at weight 1, which only the trace has, so the sweep cannot end.
     grid.with_name("rule.py").write_text(
         "import os, time\nclass Lightest:\n    def choose(self, b):\n"
         "        while b.earliest().weight == 1 and not "
