@@ -69,11 +69,12 @@ class _Service:
             self._keep("embedded broker", self._embedded.keep_running())
         gc.freeze()  # Collections need not walk the imported modules, and so stall the clock less.
         switch.clock.restart()
-        self._keep("clock", tick(switch, while_empty=parts.demo is not None))
         if (bridge := parts.bridge) is not None:
             self._keep("MQTT", bridge.run())
-            # So that a pasted command works. A slow broker must not hold up HTTP, though.
+            # So that a pasted command works, and the first output is not lost.
+            # A slow broker must not hold up HTTP, though.
             await until(lambda: bridge.connected or bridge.error, 2)
+        self._keep("clock", tick(switch, while_empty=parts.demo is not None))
         serving = self._keep("HTTP", server.serve([self._listener]))
         announce(parts, self._listener)
         await self._stop.wait()

@@ -14,7 +14,10 @@ def command(
     ] = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """Run a recording again; exit with 0 only if every decision matches."""
+    """Run a recording again and check it.
+
+    It exits with 0 only if every decision matches.
+    """
     from switchd.lab.replay import replay
 
     result = replay(recording, allow_files=allow_files)

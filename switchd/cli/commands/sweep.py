@@ -26,9 +26,9 @@ def command(
     overwrite: Overwrite = False,
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """Run schedulers × workloads × loads × seeds, on local cores or a Dask cluster.
+    """Run a grid of schedulers, workloads, loads and seeds.
 
-    An interrupted sweep resumes when it is run again.
+    It uses local cores or a Dask cluster. An interrupted sweep resumes when it is run again.
 
     \b
     A grid:
