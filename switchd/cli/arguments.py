@@ -15,6 +15,7 @@ SchedulerSpec = Annotated[
     str, option("SPEC", "NAME[:key=value,…] or FILE.py:Class.", "--scheduler", "-s")
 ]
 Overwrite = Annotated[bool, option(None, "Replace the file if it exists.", "--overwrite")]
+OverflowPolicy = Annotated[str, option("POLICY", "drop-lightest or drop-tail.")]
 Load = Annotated[float, option("X", "Mean packets a slot; 1 just fills the link.")]
 LinkFile = Annotated[Path | None, option("FILE", "A Mahimahi trace: each line is one slot.")]
 TokenFile = Annotated[Path | None, option("FILE", "Read the token from this file.")]

@@ -7,6 +7,7 @@ from switchd.core.errors import InputError, quote
 
 MAX_WEIGHT = 1e30  # Keeps every total finite.
 MAX_DEADLINE = 10**15  # Keeps slot numbers exact in JSON readers that only have doubles.
+MAX_DEADLINE_MS = 1e12
 MAX_LABEL_LENGTH = 256  # Of an id or a flow, in characters.
 DEFAULT_FLOW = "default"
 

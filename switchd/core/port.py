@@ -246,9 +246,8 @@ class Port:
             self.on_drop(packet, reason, slot)
 
     def _fail(self, cause: BaseException) -> None:
-        if isinstance(
-            cause, KeyboardInterrupt
-        ):  # The user's doing; even sys.exit() is the plug-in's.
+        # An interrupt is the user's doing. All else, even sys.exit(), is the plug-in's.
+        if isinstance(cause, KeyboardInterrupt):
             raise cause
         detail = cause if isinstance(cause, SchedulerError) else f"{type(cause).__name__}: {cause}"
         name = type(self.scheduler).__name__

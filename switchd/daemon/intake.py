@@ -14,7 +14,7 @@ from msgspec import UNSET, DecodeError, Meta, Raw, Struct, UnsetType, Validation
 from msgspec.json import Decoder
 
 from switchd.core.errors import unknown
-from switchd.core.packet import MAX_DEADLINE, MAX_LABEL_LENGTH, MAX_WEIGHT
+from switchd.core.packet import MAX_DEADLINE, MAX_DEADLINE_MS, MAX_LABEL_LENGTH, MAX_WEIGHT
 from switchd.daemon import limits
 from switchd.daemon.refusal import Refusal
 
@@ -47,9 +47,7 @@ class Offer(Struct, forbid_unknown_fields=True, gc=False):
         | UnsetType
     ) = UNSET
     deadline_ms: (
-        Annotated[
-            float, Meta(ge=0, le=limits.MAX_DEADLINE_MS, description="Rounded down to whole slots.")
-        ]
+        Annotated[float, Meta(ge=0, le=MAX_DEADLINE_MS, description="Rounded down to whole slots.")]
         | UnsetType
     ) = UNSET
     id: Label | None = None
@@ -65,7 +63,7 @@ _LABEL_RULE = f"text of 1 to {MAX_LABEL_LENGTH} characters"
 _RULES = {
     "weight": f"a number above 0 and at most {MAX_WEIGHT:g}",
     "deadline": f"a whole number of slots from 0 to {MAX_DEADLINE:g}",
-    "deadline_ms": f"a number from 0 to {limits.MAX_DEADLINE_MS:g}",
+    "deadline_ms": f"a number from 0 to {MAX_DEADLINE_MS:g}",
     "id": _LABEL_RULE,
     "flow": _LABEL_RULE,
     "hops": f"a list of at most {limits.MAX_HOPS} objects with port, arrival and slot",

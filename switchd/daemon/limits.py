@@ -11,7 +11,6 @@ MAX_BATCH = 100_000
 MAX_PAYLOAD_BYTES = 4 * MIB  # Under the message limit, so that what leaves can enter the next port.
 MAX_PAYLOAD_DEPTH = 64
 MAX_HOPS = 32  # Ends a packet that goes round a loop of ports.
-MAX_DEADLINE_MS = 1e12
 MAX_TOPIC_LENGTH = 1024
 MAX_TOPIC_LEVELS = 128  # Mosquitto hangs up on a client that publishes with more than 200.
 MIN_RATE, MAX_RATE = 0.001, 1_000_000

@@ -21,7 +21,13 @@ from pydantic import (
 )
 
 from switchd.core.errors import InputError, unknown
-from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE, MAX_LABEL_LENGTH, MAX_WEIGHT
+from switchd.core.packet import (
+    DEFAULT_FLOW,
+    MAX_DEADLINE,
+    MAX_DEADLINE_MS,
+    MAX_LABEL_LENGTH,
+    MAX_WEIGHT,
+)
 from switchd.core.port import Overflow
 from switchd.daemon import limits
 from switchd.daemon.mqtt.address import BrokerAddress
@@ -56,7 +62,7 @@ class Rule(BaseModel):
     topic: TopicFilter
     weight: Number = Field(gt=0, le=MAX_WEIGHT)
     deadline: Whole | None = Field(None, ge=0, le=MAX_DEADLINE)
-    deadline_ms: Number | None = Field(None, ge=0, le=limits.MAX_DEADLINE_MS)
+    deadline_ms: Number | None = Field(None, ge=0, le=MAX_DEADLINE_MS)
     flow: str = Field(DEFAULT_FLOW, min_length=1, max_length=MAX_LABEL_LENGTH)
 
     @model_validator(mode="after")

@@ -183,9 +183,8 @@ class Switch:
         ids: set[str] = set()
         for item, offer in enumerate(offers):
             if offer.hops and offer.id in self.ledger.pending and _was_assigned(offer):
-                offer.id = (
-                    None  # The first port has started counting again; this is another packet.
-                )
+                # The first port has started counting again; this is another packet.
+                offer.id = None
             if (id := offer.id) is not None:
                 if id in ids or id in self.ledger.pending:
                     where = "twice in this batch" if id in ids else "still pending"

@@ -49,12 +49,12 @@ class Reading:
                 return read_capture(source, self.classes, warn)
             if self.classes is not None:
                 warn("--classes changes nothing: it is for captures")
+            from switchd.traffic import recording
+
             blocks = source.blocks(warn, self.encoding)
             first = next(filter(None, blocks), "")
-            if '"switchd-recording"' in first.lstrip().partition("\n")[0]:
-                from switchd.traffic.recording import arrivals_of
-
-                return arrivals_of(lines_of(chain([first], blocks)), warn)
+            if f'"{recording.FORMAT}"' in first.lstrip().partition("\n")[0]:
+                return recording.arrivals_of(lines_of(chain([first], blocks)), warn)
             from switchd.traffic.tables.reader import read_table
 
             in_seconds = self.slot is not None or self.link is not None

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 import typer
 
 from switchd.cli import traces
-from switchd.cli.arguments import LinkFile, Seed, option
+from switchd.cli.arguments import LinkFile, OverflowPolicy, Seed, option
 from switchd.cli.output import Format, FormatOption, note, progress
 from switchd.core.errors import InputError
 
@@ -21,7 +21,7 @@ def command(
     runs: Annotated[int, option("N", "Seeds to average over.", min=1)] = 1,
     optimum: Annotated[bool, option(None, "Compute the exact optimum.")] = True,
     capacity: Annotated[int | None, option("N", "Bound the buffer.", min=1)] = None,
-    overflow: Annotated[str, option("POLICY", "drop-lightest or drop-tail.")] = "drop-lightest",
+    overflow: OverflowPolicy = "drop-lightest",
     per_flow: Annotated[bool, option(None, "Also give each flow's totals.", "--per-flow")] = False,
     report: Annotated[Path | None, option("FILE.html", "Write a report with charts.")] = None,
     slot: traces.Slot = None,

@@ -8,6 +8,7 @@ from switchd.cli.arguments import (
     CertFile,
     KeyFile,
     LinkFile,
+    OverflowPolicy,
     Overwrite,
     PasswordFile,
     SchedulerSpec,
@@ -31,7 +32,7 @@ def command(
         str, option("realtime|manual", "A manual one moves when stepped.")
     ] = "realtime",
     capacity: Annotated[int, option("N", "Packets that the buffer holds.")] = 100_000,
-    overflow: Annotated[str, option("POLICY", "drop-lightest or drop-tail.")] = "drop-lightest",
+    overflow: OverflowPolicy = "drop-lightest",
     buffer_bytes: Annotated[int, option("N", "Payload bytes that the buffer holds.")] = 2**28,
     max_flows: Annotated[int, option("N", "Flows counted by name; the rest are 'other'.")] = 32,
     grace: Annotated[float, option("SECONDS", "Time to go on sending after a signal.")] = 2,

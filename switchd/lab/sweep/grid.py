@@ -95,8 +95,10 @@ class Grid(BaseModel):
             if not len(own):
                 raise InputError(f"{path} has no packets")
             for load in self.loads or [own.load]:
-                paced = replace(reading, speed=_speed_for(load, own.load, traffic, reading))
-                trace = paced.trace(traffic, path, lambda message: None) if self.loads else own
+                trace = own
+                if self.loads:
+                    paced = replace(reading, speed=_speed_for(load, own.load, traffic, reading))
+                    trace = paced.trace(traffic, path, lambda message: None)
                 digest = sha256(
                     repr((trace.arrivals, trace.weights, trace.deadlines, trace.flows)).encode()
                 )

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from switchd.core.packet import MAX_LABEL_LENGTH, MAX_WEIGHT
+from switchd.core.packet import MAX_DEADLINE_MS, MAX_LABEL_LENGTH, MAX_WEIGHT
 from switchd.traffic.captures.marks import Marks
 from switchd.traffic.config import Number, Whole, read_config
 
@@ -20,7 +20,7 @@ class Service(BaseModel):
 
     flow: str = Field(min_length=1, max_length=MAX_LABEL_LENGTH)
     weight: Number = Field(gt=0, le=MAX_WEIGHT)
-    deadline_ms: Number = Field(gt=0, le=1e12)
+    deadline_ms: Number = Field(gt=0, le=MAX_DEADLINE_MS)
 
 
 class TrafficClass(Service):
