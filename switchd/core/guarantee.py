@@ -1,6 +1,6 @@
 """What is proved of a scheduler, and on which inputs."""
 
-from math import e, sqrt
+from math import e, inf, isclose, sqrt
 from typing import Literal, NamedTuple
 
 PHI = (1 + sqrt(5)) / 2
@@ -47,3 +47,10 @@ class Guarantee(NamedTuple):
     ratio: float
     inputs: InputClass = InputClass()
     adversary: Literal["adaptive", "oblivious"] = "adaptive"
+
+
+def share_and_ratio(gain: float, best: float) -> tuple[float, float | None]:
+    """The ratio is None where it would be infinite."""
+    if isclose(gain, best, rel_tol=1e-11):  # The same weights, summed in another order.
+        return 1.0, 1.0
+    return gain / best, best / gain if gain and best / gain < inf else None

@@ -22,7 +22,7 @@ from switchd.daemon.settings import Settings
 from switchd.daemon.switch import Switch
 from switchd.daemon.ticker import tick
 from switchd.daemon.waiting import until
-from switchd.traffic.targets import create_file
+from switchd.files.targets import create_file
 
 log = logging.getLogger(__name__)
 

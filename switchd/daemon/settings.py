@@ -33,8 +33,8 @@ from switchd.daemon import limits
 from switchd.daemon.mqtt.address import BrokerAddress
 from switchd.daemon.mqtt.topics import check_filter, check_name
 from switchd.daemon.token import load_token
+from switchd.files.config import Number, Whole, explain, read_toml
 from switchd.schedulers.registry import DEFAULT_SCHEDULER
-from switchd.traffic.config import Number, Whole, explain, read_toml
 
 ENV_PREFIX = "SWITCHD_"
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from switchd.core.errors import InputError
-from switchd.traffic.decoding import read_small_text
+from switchd.files.decoding import read_small_text
 
 
 def load_token(token: str | None, file: Path | None) -> str | None:

@@ -9,13 +9,13 @@ from typing import Any
 
 from switchd.core.books import totals
 from switchd.core.errors import SchedulerError
+from switchd.core.guarantee import share_and_ratio
 from switchd.core.optimum import Optimum
 from switchd.core.packet import Packet
 from switchd.core.port import Port
 from switchd.core.scheduler import Scheduler
 from switchd.daemon.limits import OPTIMUM_SPARE_PACKETS
 from switchd.daemon.settings import Settings
-from switchd.lab.comparison import share_and_ratio
 from switchd.schedulers.registry import DEFAULT_SCHEDULER, create_scheduler
 
 log = logging.getLogger(__name__)

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from math import fsum, inf, isclose
+from math import fsum, inf
 from random import Random
 from typing import Any
 
 from switchd.core.buffer import Buffer
-from switchd.core.guarantee import InputClass
+from switchd.core.guarantee import InputClass, share_and_ratio
 from switchd.core.packet import DROP_REASONS, Packet
 from switchd.core.port import Overflow, Port
 from switchd.core.scheduler import Scheduler
@@ -78,13 +78,6 @@ def compare(
         "results": results,
     }
     return document | ({"timeline": marks, "optimum_curve": curve} if setup.with_curves else {})
-
-
-def share_and_ratio(gain: float, best: float) -> tuple[float, float | None]:
-    """The ratio is None where it would be infinite."""
-    if isclose(gain, best, rel_tol=1e-11):  # The same weights, summed in another order.
-        return 1.0, 1.0
-    return gain / best, best / gain if gain and best / gain < inf else None
 
 
 def _marks(trace: Trace) -> list[int]:

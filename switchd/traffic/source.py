@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from switchd.core.errors import InputError, quote
-from switchd.traffic.decoding import marked_encoding
+from switchd.files.decoding import marked_encoding
 
 MAX_LINE_LENGTH = 2**20
 # Real traces shrink some tens of times. A file that grows far more is a bomb.

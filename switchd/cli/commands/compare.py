@@ -35,11 +35,11 @@ def command(
 ) -> None:
     """Run schedulers on a trace, beside the exact optimum."""
     from switchd.cli.comparison import print_comparison
+    from switchd.files.targets import check_target, create_file
     from switchd.lab.comparison import USUAL_SCHEDULERS, Setup, compare
     from switchd.schedulers.registry import create_scheduler
     from switchd.traffic.files import Reading
     from switchd.traffic.source import name_of
-    from switchd.traffic.targets import check_target, create_file
 
     specs = list(dict.fromkeys(scheduler or USUAL_SCHEDULERS))
     for spec in specs:

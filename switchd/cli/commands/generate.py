@@ -12,7 +12,7 @@ import typer
 from switchd.cli.arguments import Load, Overwrite, Seed, option
 from switchd.cli.output import note, progress
 from switchd.core.errors import InputError
-from switchd.traffic.targets import create_file
+from switchd.files.targets import create_file
 
 COLUMNS = ("arrival", "weight", "deadline", "flow")
 

@@ -7,7 +7,7 @@ import typer
 from switchd.cli.arguments import Overwrite, option
 from switchd.cli.output import Format, FormatOption, note, print_csv, print_result, progress, warn
 from switchd.core.errors import InputError
-from switchd.traffic.targets import check_target, create_file
+from switchd.files.targets import check_target, create_file
 
 
 def command(
@@ -37,12 +37,12 @@ def command(
       loads = [0.8, 1.2, 2]
       seeds = 5
     """
+    from switchd.files.config import read_config
     from switchd.lab.sweep import summary
     from switchd.lab.sweep.grid import Grid
     from switchd.lab.sweep.journal import Journal
     from switchd.lab.sweep.runner import Sweep
     from switchd.lab.sweep.workers import cluster_workers, local_workers
-    from switchd.traffic.config import read_config
 
     sweep = Sweep(read_config(file, Grid), file.parent, warn)
     output = output or file.with_name(f"{file.stem}-results.csv")

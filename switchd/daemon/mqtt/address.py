@@ -7,7 +7,7 @@ from typing import Self
 from urllib.parse import unquote, urlsplit
 
 from switchd.core.errors import InputError
-from switchd.traffic.decoding import read_small_text
+from switchd.files.decoding import read_small_text
 
 
 def bracketed(host: str) -> str:

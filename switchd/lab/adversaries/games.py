@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from switchd.core.errors import InputError, unknown
+from switchd.core.guarantee import share_and_ratio
 from switchd.lab.adversaries import items, pairs
 from switchd.lab.adversaries.outcome import Outcome
-from switchd.lab.comparison import share_and_ratio
 
 
 class Game(NamedTuple):

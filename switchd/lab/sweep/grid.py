@@ -11,8 +11,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from switchd.core.errors import InputError
 from switchd.core.port import Overflow
+from switchd.files.config import Number, Whole
 from switchd.lab.sweep.cell import Cell
-from switchd.traffic.config import Number, Whole
 from switchd.traffic.files import Reading
 from switchd.traffic.link import read_link
 from switchd.traffic.source import Warn

@@ -9,8 +9,8 @@ from typing import Annotated, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from switchd.core.packet import MAX_DEADLINE_MS, MAX_LABEL_LENGTH, MAX_WEIGHT
+from switchd.files.config import Number, Whole, read_config
 from switchd.traffic.captures.marks import Marks
-from switchd.traffic.config import Number, Whole, read_config
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 

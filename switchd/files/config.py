@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from switchd.core.errors import InputError, unknown
-from switchd.traffic.decoding import read_small_text
+from switchd.files.decoding import read_small_text
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -1,0 +1,1 @@
+"""Reading config and secret files, and creating files to write."""
