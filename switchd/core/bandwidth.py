@@ -1,0 +1,201 @@
+"""What a link offers over time. Times are nanoseconds from its start, and counts are bytes.
+
+All arithmetic is in integers, so that a long run does not drift and a replay agrees exactly.
+"""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import accumulate, chain, pairwise
+from operator import mul
+from typing import Any
+
+from switchd.core.errors import InputError, quote
+from switchd.core.timetable import MILLISECOND, SECOND
+
+MAX_BANDWIDTH = 1e12  # In bit/s.
+MAX_DELAY = 3600 * SECOND
+MAHIMAHI_BYTES = 1504
+
+# A log's rates are kept in thousandths of a bit/s. One byte is this many of them for a nanosecond.
+_BYTE = 8 * 1000 * SECOND
+
+
+def checked_rate(bits_per_second: Any) -> float:
+    is_number = isinstance(bits_per_second, int | float) and not isinstance(bits_per_second, bool)
+    if not is_number or not 0 <= bits_per_second <= MAX_BANDWIDTH:
+        raise InputError(f"a bandwidth is from 0 to 1 Tbit/s, and not {quote(bits_per_second)}")
+    return float(bits_per_second)
+
+
+class Bandwidth(ABC):
+    """Immutable. Two that offer the same in the same way are equal."""
+
+    rate: float  # The mean, in bit/s.
+    varies = True
+    has_delay = has_loss = False  # Whether `wire_at` ever gives one.
+
+    @abstractmethod
+    def bytes_by(self, time: int) -> int:
+        """The bytes offered before this time."""
+
+    @abstractmethod
+    def time_of(self, count: int) -> int | None:
+        """The least time at which `bytes_by` reaches `count`; None if it never does."""
+
+    @abstractmethod
+    def as_json(self) -> dict[str, Any]:
+        """All that `bandwidth_from_json` needs to make it again."""
+
+    def rate_at(self, time: int) -> float:
+        """The bit/s at about this time, for display."""
+        return self.rate
+
+    def wire_at(self, time: int) -> tuple[int | None, float | None]:
+        """The delay and the loss at this time, where the source gives them."""
+        return None, None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Bandwidth) and (self is other or self.as_json() == other.as_json())
+
+    def __hash__(self) -> int:
+        return hash(self.rate)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.rate:g} bit/s>"
+
+
+class SteadyBandwidth(Bandwidth):
+    varies = False
+
+    def __init__(self, bits_per_second: float) -> None:
+        self.rate = checked_rate(bits_per_second)
+        exact = Fraction(str(self.rate)) / (8 * SECOND)  # 0.1 means a tenth.
+        self._bytes, self._span = exact.as_integer_ratio()
+
+    def bytes_by(self, time: int) -> int:
+        return time * self._bytes // self._span
+
+    def time_of(self, count: int) -> int | None:
+        if count <= 0:
+            return 0
+        return -(-count * self._span // self._bytes) if self._bytes else None
+
+    def as_json(self) -> dict[str, Any]:
+        return {"kind": "steady", "rate": self.rate}
+
+
+class MahimahiBandwidth(Bandwidth):
+    """Each entry offers 1,504 bytes in that millisecond. After the last, the trace starts again."""
+
+    def __init__(self, milliseconds: Sequence[int]) -> None:
+        self._times = times = list(milliseconds)
+        if set(map(type, times)) != {int} or times[0] < 0 or times != sorted(times):
+            raise InputError("a link trace is whole milliseconds from 0, in order")
+        if not times[-1]:
+            raise InputError("a link trace must last at least 1 ms")
+        self._period = times[-1]
+        self.rate = len(times) * MAHIMAHI_BYTES * 8000 / self._period
+
+    def bytes_by(self, time: int) -> int:
+        if time <= 0:
+            return 0
+        loops, within = divmod((time - 1) // MILLISECOND, self._period)
+        return (loops * len(self._times) + bisect_right(self._times, within)) * MAHIMAHI_BYTES
+
+    def time_of(self, count: int) -> int:
+        if count <= 0:
+            return 0
+        loops, line = divmod((count - 1) // MAHIMAHI_BYTES, len(self._times))
+        return (loops * self._period + self._times[line]) * MILLISECOND + 1
+
+    def rate_at(self, time: int) -> float:
+        start = max(0, time - SECOND)
+        return 8.0 * (self.bytes_by(start + SECOND) - self.bytes_by(start))
+
+    def as_json(self) -> dict[str, Any]:
+        return {"kind": "mahimahi", "milliseconds": list(self._times)}
+
+
+class LoggedBandwidth(Bandwidth):
+    """Each row holds until the next, and the last as long as the one before it. Then it loops."""
+
+    def __init__(
+        self,
+        times: Sequence[int],
+        rates: Sequence[float],
+        delays: Sequence[int] | None = None,
+        losses: Sequence[float] | None = None,
+    ) -> None:
+        spans = [later - earlier for earlier, later in pairwise(times)]
+        if set(map(type, times)) != {int} or times[0] or min(spans, default=1) <= 0:
+            raise InputError("a bandwidth log's times are whole nanoseconds that rise from 0")
+        if any(
+            len(column) != len(times) for column in (rates, delays, losses) if column is not None
+        ):
+            raise InputError("a bandwidth log's columns must all have the same length")
+        if not all(type(delay) is int and 0 <= delay <= MAX_DELAY for delay in delays or ()):
+            raise InputError("a delay is from 0 to one hour")
+        if not all(0 <= loss <= 1 for loss in losses or ()):
+            raise InputError("a loss is from 0 to 100%")
+        spans.append(spans[-1] if spans else SECOND)
+        self._times, self._period = list(times), sum(spans)
+        self._rates = [round(checked_rate(rate) * 1000) for rate in rates]
+        self._before = list(chain([0], accumulate(map(mul, self._rates, spans))))
+        self._per_loop = self._before[-1]
+        self._delays, self._losses = list(delays or ()), list(losses or ())
+        self.has_delay, self.has_loss = bool(delays), bool(losses)
+        self.rate = self._per_loop / (1000 * self._period)
+
+    def _row_at(self, time: int) -> int:
+        return bisect_right(self._times, time % self._period) - 1
+
+    def bytes_by(self, time: int) -> int:
+        loops, within = divmod(time, self._period)
+        row = bisect_right(self._times, within) - 1
+        offered = self._before[row] + self._rates[row] * (within - self._times[row])
+        return (loops * self._per_loop + offered) // _BYTE
+
+    def time_of(self, count: int) -> int | None:
+        if count <= 0:
+            return 0
+        if not self._per_loop:
+            return None
+        loops, rest = divmod(count * _BYTE - 1, self._per_loop)
+        row = bisect_left(self._before, rest + 1) - 1
+        within = (rest - self._before[row]) // self._rates[row] + 1
+        return loops * self._period + self._times[row] + within
+
+    def rate_at(self, time: int) -> float:
+        return self._rates[self._row_at(time)] / 1000
+
+    def wire_at(self, time: int) -> tuple[int | None, float | None]:
+        row = self._row_at(time)
+        return (
+            self._delays[row] if self._delays else None,
+            self._losses[row] if self._losses else None,
+        )
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "kind": "log",
+            "times_ns": list(self._times),
+            "rates": [rate / 1000 for rate in self._rates],
+            "delays_ns": list(self._delays) or None,
+            "losses": list(self._losses) or None,
+        }
+
+
+def bandwidth_from_json(value: Any) -> Bandwidth:
+    try:
+        if value["kind"] == "steady":
+            return SteadyBandwidth(value["rate"])
+        if value["kind"] == "mahimahi":
+            return MahimahiBandwidth(value["milliseconds"])
+        if value["kind"] == "log":
+            wire = value.get("delays_ns"), value.get("losses")
+            return LoggedBandwidth(value["times_ns"], value["rates"], *wire)
+    except (LookupError, TypeError):
+        pass
+    raise InputError(f"{quote(value)} does not describe a bandwidth")
