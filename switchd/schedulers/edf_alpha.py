@@ -13,6 +13,7 @@ class EdfAlpha(Scheduler):
     other_guarantees = ("alpha=1.73205",)
     source = "Chin et al.; on 2-bounded input, Kesselman et al."
     needs_deadlines = False
+    on_bytes = False
 
     def __init__(self, alpha: float = PHI) -> None:
         if alpha < 1:

@@ -16,6 +16,7 @@ class EnglertWestermann(PlanScheduler):
     other_guarantees = ("memory=true",)
     source = "Englert and Westermann"
     reconstructed = True
+    on_bytes = False
 
     def __init__(self, memory: bool = False) -> None:
         super().__init__()

@@ -18,6 +18,7 @@ class Guarded(Scheduler):
 
     guarantees = (Guarantee(R),)
     source = "switchd, from Jeż's proof"
+    on_bytes = False
 
     def __init__(self, inner: Scheduler | str = "price") -> None:
         self.inner = create_scheduler(inner) if isinstance(inner, str) else inner

@@ -9,6 +9,7 @@ class MixRAgreeable(PlanScheduler):
 
     guarantees = (Guarantee(4 / 3, InputClass(agreeable=True), "oblivious"),)
     source = "Jeż"
+    on_bytes = False
 
     def choose(self, buffer: Buffer) -> Choice:
         e, h = self.plan(buffer).earliest(), buffer.heaviest()

@@ -10,6 +10,7 @@ class ModifiedGreedy(PlanScheduler):
     guarantees = (Guarantee(PHI, InputClass(agreeable=True)),)
     source = "Li et al."
     reconstructed = True
+    on_bytes = False
 
     def choose(self, buffer: Buffer) -> Packet | None:
         plan = self.plan(buffer)

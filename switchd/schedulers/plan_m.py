@@ -16,6 +16,7 @@ class PlanM(Scheduler):
     guarantees = (Guarantee(PHI),)
     source = "Veselý et al."
     reconstructed = True
+    on_bytes = False
 
     def __init__(self) -> None:
         self.plan = Plan()

@@ -21,6 +21,7 @@ class Price(PlanScheduler):
     """
 
     source = "switchd"
+    on_bytes = False
 
     def __init__(self) -> None:
         super().__init__()

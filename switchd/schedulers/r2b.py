@@ -9,6 +9,7 @@ class R2B(Scheduler):
     guarantees = (Guarantee(5 / 4, InputClass(bounded=2), "oblivious"),)
     source = "Chin et al."
     reconstructed = True
+    on_bytes = False
 
     def choose(self, buffer: Buffer) -> Choice:
         a, h = buffer.heaviest_expiring(by=buffer.slot + 1), buffer.heaviest()

@@ -5,14 +5,13 @@ That holds for a scheduler nested in another's options too.
 """
 
 import re
-import sys
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 
 from switchd.core.errors import InputError, quote, unknown
 from switchd.core.options import parse_options
 from switchd.core.scheduler import Scheduler
+from switchd.schedulers import plug_ins
 
 ENTRY_POINT_GROUP = "switchd.schedulers"
 DEFAULT_SCHEDULER = "mix-r"
@@ -50,6 +49,12 @@ PLUG_IN_FILE = re.compile(r"(?:\b[A-Za-z]:(?=[\\/]))?[^:=(,]+\.py(?=:)")
 def plug_in_files(spec: str) -> list[str]:
     """The files that creating this scheduler would run."""
     return PLUG_IN_FILE.findall(spec)
+
+
+def plug_in_digests(spec: str, folder: Path) -> list[str]:
+    """Digests of those files, found from this folder, and of the neighbours that they import."""
+    files = (folder / Path(file).expanduser() for file in plug_in_files(spec))
+    return [digest for file in files for digest in plug_ins.digests(file)]
 
 
 def scheduler_names() -> list[str]:
@@ -97,25 +102,15 @@ def _create(spec: str, allow_files: bool, depth: int) -> Scheduler:
     try:
         return cls(**parse_options(cls, options, lambda x: _create(x, allow_files, depth + 1)))
     except ValueError as error:
-        raise InputError(f"scheduler {name}: {error}") from error
+        place = "" if isinstance(error, InputError) else plug_ins.place_of(error)
+        raise InputError(f"scheduler {name}: {error}{place}") from error
     except (Exception, SystemExit) as error:
-        raise InputError(f"cannot create scheduler {name}: {error!r}") from error
+        place = plug_ins.place_of(error)
+        raise InputError(f"cannot create scheduler {name}: {error!r}{place}") from error
 
 
 def _class_in_file(path: Path, name: str) -> type[Scheduler]:
-    module_name = f"switchd_plugin:{path.resolve()}"
-    module = ModuleType(module_name)
-    module.__file__ = str(path)
-    try:
-        source = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    sys.modules[module_name] = module  # Dataclasses and type hints look their module up.
-    try:
-        # Not imported, so that an edit is never hidden by stale bytecode.
-        exec(compile(source, path, "exec"), vars(module))
-    except (Exception, SystemExit) as error:
-        raise InputError(f"cannot load {path}: {type(error).__name__}: {error}") from error
+    module = plug_ins.load(path)
     if not hasattr(module, name):
         found = [key for key, value in vars(module).items() if _has_choose(value)]
         raise InputError(f"{path}: {unknown('class', name, found)}")

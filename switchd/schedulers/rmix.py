@@ -14,6 +14,7 @@ class RMix(Scheduler):
     guarantees = (Guarantee(R),)
     source = "Chin et al."
     needs_deadlines = False
+    on_bytes = False
 
     def choose(self, buffer: Buffer) -> dict[Packet, float]:
         return down_the_chain(buffer, lambda upper, lower: log(upper) - log(lower))

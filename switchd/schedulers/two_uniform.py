@@ -12,6 +12,7 @@ class TwoUniform(PlanScheduler):
     guarantees = (Guarantee(sqrt(2), InputClass(uniform=2)),)
     source = "Andelman et al."
     reconstructed = True
+    on_bytes = False
 
     def choose(self, buffer: Buffer) -> Packet:
         e, h = self.plan(buffer).earliest(), buffer.heaviest()

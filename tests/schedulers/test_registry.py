@@ -1,8 +1,9 @@
 import pytest
 
 from switchd import InputError, create_scheduler
+from switchd.schedulers.catalogue import describe_all
 from switchd.schedulers.registry import scheduler_names
-from tests.support import port_with
+from tests.support import port_with, run_switchd
 
 PLUG_IN = """
 from switchd import Scheduler
@@ -66,3 +67,11 @@ def test_an_installed_package_adds_a_name(plug_in, tmp_path, monkeypatch):
 def test_a_bad_spec_names_its_cause(spec, message, plug_in):
     with pytest.raises(InputError, match=message):
         create_scheduler(spec.format(plug_in))
+
+
+def test_the_listing_fits_80_columns_and_says_which_links_a_rule_works_on():
+    listing = run_switchd("schedulers").stdout
+    assert max(map(len, listing.splitlines())) <= 80
+    on_bytes = {rule["name"] for rule in describe_all(print) if rule["on_bytes"]}
+    assert on_bytes == {"fifo", "edf", "greedy", "mix-r", "plan-edf", "wrr"}
+    assert listing.count("links: slot and byte") == len(on_bytes)
