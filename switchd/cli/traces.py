@@ -7,22 +7,38 @@ from switchd.cli.arguments import option
 from switchd.cli.output import note, warn
 from switchd.core.timetable import SECOND
 from switchd.traffic.files import Reading
-from switchd.traffic.timing import format_duration
+from switchd.traffic.source import Progress
+from switchd.traffic.timing import Traffic, format_duration
 from switchd.traffic.trace import Trace
 
 Slot = Annotated[str | None, option("LENGTH", "Of a slot, like 20ms, for a file with times.")]
 Speed = Annotated[float, option("X", "Bring arrivals this many times closer together.")]
 Classes = Annotated[
-    Path | None, option("FILE.toml", "Weights and deadlines for a capture's marks.")
+    str | None,
+    option("FILE.toml|auto", "Weights and deadlines by class; auto sorts unmarked traffic."),
+]
+Inner = Annotated[bool, option(None, "Class a tunnelled packet by the packet inside.", "--inner")]
+Columns = Annotated[
+    str | None, option("NAMES", "A table's columns: time,size in order, or time=Stamp,size=Len.")
 ]
 Deadlines = Annotated[str | None, option("absolute|relative", "What the column deadline means.")]
 Decimal = Annotated[str | None, option(".|,", "The decimal mark, if the table leaves it in doubt.")]
 Encoding = Annotated[str | None, option("NAME", "The table's code page, like cp1251.")]
 
 
-def load_trace(path: Path, reading: Reading) -> tuple[Trace, dict[str, Any]]:
+def load_trace(
+    path: Path, reading: Reading, progress: Progress | None = None
+) -> tuple[Trace, dict[str, Any]]:
     """The trace, and facts about its file. What the user should know goes to standard error."""
-    traffic = reading.traffic(path, warn)
+    trace, traffic = load_traffic(path, reading, progress)
+    return trace, traffic.facts
+
+
+def load_traffic(
+    path: Path, reading: Reading, progress: Progress | None = None
+) -> tuple[Trace, Traffic]:
+    """The same with all that the file gave, such as a recording's link."""
+    traffic = reading.traffic(path, warn, progress)
     trace, facts = reading.trace(traffic, path, warn), traffic.facts
     if facts.get("kind") == "capture":
         marks = ", ".join(f"{dscp}: {count:,}" for dscp, count in facts["dscp"].items())
@@ -33,12 +49,14 @@ def load_trace(path: Path, reading: Reading) -> tuple[Trace, dict[str, Any]]:
             f"recorded with {facts['scheduler']}, --seed {facts['seed']}, "
             f"--capacity {facts['capacity']}"
         )
-    length = None if reading.link else reading.slot_length() or traffic.suggested_slot
+    for remark in traffic.notes:
+        note(remark)
+    length = None if reading.link else reading.slot_length(traffic) or traffic.suggested_slot
     if length is not None:
         facts["slot_seconds"] = length / SECOND
-        if reading.slot is None:
+        if reading.slot is None and not reading.bandwidth:
             note(
                 f"chose slot length {format_duration(length)} ({SECOND / length:.4g} slots/s); "
                 "set the load with --slot or --speed"
             )
-    return trace, facts
+    return trace, traffic

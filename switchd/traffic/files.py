@@ -7,10 +7,11 @@ from os import PathLike
 from pathlib import Path
 
 from switchd.core.errors import InputError
+from switchd.core.timetable import MILLISECOND
 from switchd.traffic.link import read_link
-from switchd.traffic.source import Warn, lines_of, name_of, open_source
+from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source
 from switchd.traffic.timing import Traffic, in_slots, parse_duration
-from switchd.traffic.trace import Trace
+from switchd.traffic.trace import MAX_SIZE, Trace
 
 _CAPTURE_STARTS = tuple(
     magic.to_bytes(4, order)
@@ -26,48 +27,104 @@ class Reading:
     slot: str | None = None
     speed: float = 1
     link: Path | None = None
-    classes: Path | None = None
+    classes: str | Path | None = None  # A file, or "auto".
     deadlines: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    bandwidth: bool = False  # Whether the link counts bytes.
+    size: int | None = None  # For packets that have none.
+    overhead: int = 0  # Counts towards a weight that is given per kilobyte.
+    columns: str | None = None
+    inner: bool = False
 
     def __post_init__(self) -> None:
         if self.deadlines not in (None, "absolute", "relative"):
             raise InputError("--deadlines must be absolute or relative")
         if self.decimal not in (None, ".", ","):
             raise InputError("--decimal must be . or ,")
+        if self.bandwidth and self.link is not None:
+            raise InputError("give --bandwidth or --link, not both")
+        if self.size is not None and not (type(self.size) is int and 0 < self.size <= MAX_SIZE):
+            raise InputError(f"--size must be a whole number of bytes from 1 to {MAX_SIZE:g}")
         self.slot_length()
 
-    def slot_length(self) -> int | None:
-        return None if self.slot is None else parse_duration(self.slot)
+    def slot_length(self, traffic: Traffic | None = None) -> int | None:
+        """In nanoseconds: as given, or else on a byte link as recorded, or 1 ms."""
+        if self.slot is not None:
+            return parse_duration(self.slot)
+        return ((traffic and traffic.slot) or MILLISECOND) if self.bandwidth else None
 
-    def traffic(self, path: Path, warn: Warn) -> Traffic:
-        with open_source(path) as source:
-            if _is_capture(source.start):
-                from switchd.traffic.captures.reader import read_capture
-
-                return read_capture(source, self.classes, warn)
-            if self.classes is not None:
-                warn("--classes changes nothing: it is for captures")
-            from switchd.traffic import recording
-
-            blocks = source.blocks(warn, self.encoding)
-            first = next(filter(None, blocks), "")
-            if f'"{recording.FORMAT}"' in first.lstrip().partition("\n")[0]:
-                return recording.arrivals_of(lines_of(chain([first], blocks)), warn)
-            from switchd.traffic.tables.reader import read_table
-
-            in_seconds = self.slot is not None or self.link is not None
-            return read_table(
-                chain([first], blocks), self.deadlines, self.decimal, in_seconds, warn
-            )
+    def traffic(self, path: Path, warn: Warn, progress: Progress | None = None) -> Traffic:
+        with open_source(path, progress) as source:
+            traffic = self._read(source, warn)
+            self._settle_sizes(traffic, warn)
+        self._explain_slots(traffic, warn)
+        return traffic
 
     def trace(self, traffic: Traffic, path: Path, warn: Warn) -> Trace:
         link = None if self.link is None else read_link(self.link)
         try:
-            return in_slots(traffic, self.slot_length(), self.speed, link, warn)
+            return in_slots(traffic, self.slot_length(traffic), self.speed, link, warn)
         except InputError as error:
             raise InputError(f"{name_of(path)}: {error}") from None
+
+    def _read(self, source: Source, warn: Warn) -> Traffic:
+        if _is_capture(source.start):
+            from switchd.traffic.captures.reader import read_capture
+
+            return read_capture(source, (self.classes and Path(self.classes)) or None, warn)
+        if self.classes is not None:
+            warn("--classes changes nothing: it is for captures")
+        from switchd.traffic import recording
+
+        blocks = source.blocks(warn, self.encoding)
+        first = next(filter(None, blocks), "")
+        if f'"{recording.FORMAT}"' in first.lstrip().partition("\n")[0]:
+            return recording.arrivals_of(lines_of(chain([first], blocks)), warn)
+        from switchd.traffic.tables.reader import read_table
+
+        in_seconds = self.slot_length() is not None or self.link is not None
+        return read_table(
+            chain([first], blocks), self.deadlines, self.decimal, in_seconds, self.bandwidth, warn
+        )
+
+    def _settle_sizes(self, traffic: Traffic, warn: Warn) -> None:
+        if not self.bandwidth:
+            if traffic.sizes and traffic.link is None:
+                warn(
+                    "the packets' sizes are ignored: each takes one slot, whatever its size. "
+                    "For a link that counts bytes, give --bandwidth"
+                    + (" in place of --link" if self.link else ", like --bandwidth 64kbit")
+                )
+            return
+        sizes = traffic.sizes or [None] * len(traffic.arrivals)
+        if not (missing := sizes.count(None)):
+            if self.size is not None:
+                warn("--size changes nothing: every packet has a size of its own")
+        elif self.size is None:
+            raise InputError(
+                f"{missing:,} of its {len(sizes):,} packets have no size, which --bandwidth "
+                "needs; give them one with --size BYTES, or in a column named size"
+            )
+        else:
+            traffic.sizes = [self.size if size is None else size for size in sizes]
+
+    def _explain_slots(self, traffic: Traffic, warn: Warn) -> None:
+        if not traffic.arrivals:
+            return
+        if self.bandwidth:
+            if not traffic.timed_arrivals and self.slot is None and traffic.slot is None:
+                traffic.notes.append(
+                    "the file counts in slots, and with --bandwidth a slot is 1 ms, so they are "
+                    "read as milliseconds; --slot gives another length"
+                )
+        elif self.slot and self.link and traffic.timed_arrivals:
+            warn("--slot changes nothing: the file has times, and --link says when slots fall")
+        elif self.slot and not (self.link or traffic.timed_arrivals or traffic.timed_deadlines):
+            warn(
+                "--slot changes nothing: arrivals are read as slots. "
+                "For seconds, name the column time"
+            )
 
 
 def _is_capture(start: bytes) -> bool:
@@ -87,11 +144,30 @@ def read_trace(
     deadlines: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    bandwidth: object = None,
+    size: int | None = None,
+    overhead: int = 0,
+    columns: str | None = None,
+    inner: bool = False,
 ) -> Trace:
-    """A table, a capture or a recording. The options are those of `switchd compare`."""
-    files = [None if file is None else Path(file) for file in (link, classes)]
-    length = None if slot is None else str(slot)
-    reading = Reading(length, speed, files[0], files[1], deadlines, decimal, encoding)
+    """A table, a capture or a recording. The options are those of `switchd compare`.
+
+    Of `bandwidth` it only matters whether there is one: the trace is then read for a byte link.
+    """
+    reading = Reading(
+        slot=None if slot is None else str(slot),
+        speed=speed,
+        link=None if link is None else Path(link),
+        classes=classes if classes is None or isinstance(classes, str) else Path(classes),
+        deadlines=deadlines,
+        decimal=decimal,
+        encoding=encoding,
+        bandwidth=bandwidth is not None and bandwidth is not False,
+        size=size,
+        overhead=overhead,
+        columns=columns,
+        inner=inner,
+    )
     doubts: list[str] = []
     trace = reading.trace(reading.traffic(Path(path), doubts.append), Path(path), doubts.append)
     for doubt in doubts:

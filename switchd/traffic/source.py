@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import os
 import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +22,7 @@ MAX_UNPACKING_RATIO = 200
 CHUNK_BYTES = 2**16
 
 Warn = Callable[[str], None]
+Progress = Callable[[float], object]  # Is told the share of the file that has been read.
 
 _OTHER_FORMS = {
     b"PK\x03\x04": "a zip archive or a workbook; save the sheet as CSV",
@@ -46,6 +48,7 @@ class _Peeked(io.RawIOBase):
         self._stream, self._packed = stream, packed
         self.start = self._waiting = stream.read(1024)
         self.count = 0
+        self.watch: Callable[[int], object] = lambda count: None
 
     def readable(self) -> bool:
         return True
@@ -55,6 +58,7 @@ class _Peeked(io.RawIOBase):
         data = data or self._stream.read1(len(buffer))  # type: ignore[union-attr]
         buffer[: len(data)] = data
         self.count += len(data)
+        self.watch(self.count)
         if self._packed and self.count > max(
             ALWAYS_UNPACKED_BYTES, MAX_UNPACKING_RATIO * self._packed.count
         ):
@@ -129,12 +133,14 @@ def name_of(path: Path) -> str:
 
 
 @contextmanager
-def open_source(path: Path) -> Iterator[Source]:
+def open_source(path: Path, progress: Progress | None = None) -> Iterator[Source]:
     """`-` is standard input. An InputError raised inside gets the file's name put before it."""
     try:
         with ExitStack() as stack:
             file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
             stream = _Peeked(file)
+            if progress and (length := os.fstat(file.fileno()).st_size):
+                stream.watch = lambda count: progress(min(count / length, 1))
             if stream.start.startswith(b"\x1f\x8b"):
                 stream = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(stream)), packed=stream)
             yield Source(stream)

@@ -1,6 +1,7 @@
 """From times to slots."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
@@ -26,11 +27,18 @@ class Traffic:
     deadlines: list[int] = field(default_factory=list)
     flows: list[str] = field(default_factory=list)
     ids: list[str | None] | None = None
+    sizes: list[int | None] | None = None  # Bytes, without the link's overhead.
+    streams: list[Hashable] | None = None
     timed_arrivals: bool = False
     timed_deadlines: bool = False
     deadlines_are_ends: bool = False  # Timed ones that were given as moments, not as spans.
     suggested_slot: int | None = None  # A slot length to use if none is given.
-    facts: dict[str, Any] = field(default_factory=dict)  # About the file, for the user.
+    # A recording knows how long its slots were, in nanoseconds, and what its link did.
+    slot: int | None = None
+    link: Any = None
+    link_changes: list[Any] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)  # About the file, for a result.
+    notes: list[str] = field(default_factory=list)  # How it was read, for the user.
 
 
 def parse_duration(text: str) -> int:
@@ -88,10 +96,6 @@ def in_slots(
             deadlines = list(map(timetable.slots_within, deadlines, times, arrivals))
     elif link:
         warn("the link changes nothing for a trace in slots; give --slot to say how long they are")
-    elif slot:
-        warn(
-            "--slot changes nothing: arrivals are read as slots. For seconds, name the column time"
-        )
     if (arrivals is not traffic.arrivals and max(arrivals, default=0) > MAX_ARRIVAL) or (
         deadlines is not traffic.deadlines and max(deadlines, default=0) > MAX_DEADLINE
     ):
@@ -100,7 +104,17 @@ def in_slots(
         )
     if traffic.timed_deadlines and (late := deadlines.count(0)):
         warn(f"{late:,} packets have no whole slot before their deadline, and are dropped as late")
-    return Trace(arrivals, traffic.weights, deadlines, traffic.flows, traffic.ids)
+    return Trace(
+        arrivals,
+        traffic.weights,
+        deadlines,
+        traffic.flows,
+        traffic.ids,
+        traffic.sizes,
+        traffic.streams,
+        slot=None if link else slot or traffic.suggested_slot or traffic.slot,
+        checked=True,
+    )
 
 
 def _steady(slot: int | None) -> Timetable:

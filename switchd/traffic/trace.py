@@ -1,7 +1,8 @@
 """A trace: packets in order of arrival, held as columns so that millions stay cheap."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import KW_ONLY, InitVar, dataclass, field
 from itertools import islice, repeat
 from operator import add, itemgetter, le
 from os import PathLike
@@ -9,32 +10,82 @@ from typing import Any
 
 from switchd.core.errors import InputError, quote
 from switchd.core.guarantee import InputClass
-from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE, checked_numbers
+from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE, MAX_WEIGHT, checked_numbers
 
 MAX_PACKETS = 20_000_000
 MAX_ARRIVAL = 5 * MAX_DEADLINE
+MAX_SIZE = 10**12
 
 Row = tuple[int, float, int, str, str | None]
+
+_COLUMNS = ("arrivals", "weights", "deadlines", "flows", "ids", "sizes", "streams")
 
 
 @dataclass(frozen=True, repr=False)
 class Trace:
-    """Columns of one length, sorted by arrival. Deadlines are relative; `ids` may be absent."""
+    """Columns of one length, sorted by arrival. Deadlines are relative.
+
+    `sizes` are bytes without the link's overhead. Packets of one connection share a key in
+    `streams`. `slot` is the length of a slot in nanoseconds, where that is known.
+    """
 
     arrivals: list[int]
     weights: list[float]
     deadlines: list[int]
     flows: list[str]
     ids: list[str | None] | None = None
+    sizes: list[int | None] | None = None
+    streams: list[Hashable] | None = None
+    _: KW_ONLY
+    slot: int | None = field(default=None, compare=False)
+    checked: InitVar[bool] = False  # For readers, which have checked each number already.
 
-    def __post_init__(self) -> None:
-        if len({len(column) for column in vars(self).values() if column is not None}) > 1:
+    def __post_init__(self, checked: bool) -> None:
+        if len({len(column) for column in self._columns().values()}) > 1:
             raise InputError("a trace's columns must all have the same length")
+        if not checked and not self._is_plainly_valid():
+            self._check_each_packet()
         if not all(map(le, self.arrivals, islice(self.arrivals, 1, None))):
             # Stable: packets of one slot keep their order, which breaks ties.
             in_order = itemgetter(*sorted(range(len(self)), key=self.arrivals.__getitem__))
-            for name, column in list(vars(self).items()):
-                object.__setattr__(self, name, column and list(in_order(column)))
+            for name, column in self._columns().items():
+                object.__setattr__(self, name, list(in_order(column)))
+
+    def _columns(self) -> dict[str, list[Any]]:
+        return {name: column for name in _COLUMNS if (column := getattr(self, name)) is not None}
+
+    def _is_plainly_valid(self) -> bool:
+        """The usual case, decided with no loop in Python. A NaN shows in the sum."""
+        return not len(self) or (
+            _are_whole(self.arrivals, 0, MAX_ARRIVAL)
+            and _are_whole(self.deadlines, 0, MAX_DEADLINE)
+            and (self.sizes is None or _are_whole(self.sizes, 1, MAX_SIZE))
+            and set(map(type, self.weights)) <= {int, float}
+            and min(self.weights) > 0
+            and max(self.weights) <= MAX_WEIGHT
+            and sum(self.weights) > 0
+        )
+
+    def _check_each_packet(self) -> None:
+        """Names the first bad packet, or else turns the like of 3.0 into plain numbers."""
+        sizes = repeat(None) if self.sizes is None else self.sizes
+        rows = []
+        for arrival, weight, deadline, size in zip(
+            self.arrivals, self.weights, self.deadlines, sizes, strict=False
+        ):
+            try:
+                rows.append(
+                    (
+                        _whole("arrival", arrival, 0, MAX_ARRIVAL),
+                        *checked_numbers(weight, deadline),
+                        None if size is None else _whole("size", size, 1, MAX_SIZE),
+                    )
+                )
+            except InputError as error:
+                raise InputError(f"packet {len(rows)}: {error}") from None
+        for index, name in enumerate(("arrivals", "weights", "deadlines", "sizes")):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, [row[index] for row in rows])
 
     def __len__(self) -> int:
         return len(self.arrivals)
@@ -80,13 +131,24 @@ class Trace:
         return True
 
 
+def _are_whole(values: list[Any], least: int, most: int) -> bool:
+    return set(map(type, values)) == {int} and least <= min(values) and max(values) <= most
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    with suppress(TypeError, ValueError, OverflowError):
+        if least <= int(value) == value <= most:
+            return int(value)
+    raise InputError(f"a packet needs a whole {name} from {least} to {most:g}; got {quote(value)}")
+
+
 def check_count(packets: float) -> None:
     if packets > MAX_PACKETS:
         raise InputError(f"a trace holds at most {MAX_PACKETS:,} packets")
 
 
 def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
-    """From rows of (arrival, weight, deadline[, flow[, id]]), in any order."""
+    """From rows of (arrival, weight, deadline[, flow[, id[, size]]]), in any order."""
     if isinstance(packets, Trace):
         return packets
     if isinstance(packets, str | PathLike):
@@ -94,24 +156,26 @@ def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
     rows: list[tuple[Any, ...]] = []
     for number, row in enumerate(packets):
         try:
-            arrival, weight, deadline, *labels = row
-            if len(labels) > 2 or not 0 <= int(arrival) == arrival <= MAX_ARRIVAL:
+            arrival, weight, deadline, *rest = row
+            if len(rest) > 3 or not 0 <= int(arrival) == arrival <= MAX_ARRIVAL:
                 raise ValueError
-            flow, id = [*labels, None, None][:2]
+            flow, id, size = [*rest, None, None, None][:3]
             rows.append(
                 (
                     int(arrival),
                     *checked_numbers(weight, deadline),
                     DEFAULT_FLOW if flow is None else flow,
                     id,
+                    None if size is None else _whole("size", size, 1, MAX_SIZE),
                 )
             )
         except InputError as error:
             raise InputError(f"packet {number}: {error}") from None
         except (TypeError, ValueError, OverflowError):
             raise InputError(
-                f"packet {number}: expected (arrival, weight, deadline[, flow[, id]]) with a "
-                f"whole arrival from 0; got {quote(row)}"
+                f"packet {number}: expected (arrival, weight, deadline[, flow[, id[, size]]]) "
+                f"with a whole arrival from 0; got {quote(row)}"
             ) from None
-    arrivals, weights, deadlines, flows, ids = ([row[i] for row in rows] for i in range(5))
-    return Trace(arrivals, weights, deadlines, flows, None if ids.count(None) == len(ids) else ids)
+    arrivals, weights, deadlines, flows, *optional = ([row[i] for row in rows] for i in range(6))
+    ids, sizes = (None if column.count(None) == len(rows) else column for column in optional)
+    return Trace(arrivals, weights, deadlines, flows, ids, sizes, checked=True)

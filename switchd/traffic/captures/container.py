@@ -17,7 +17,7 @@ from switchd.core.timetable import SECOND
 MAX_RECORD_BYTES = 2**24
 
 Read = Callable[[int], bytes]
-Frame = tuple[int, int, bytes]  # Nanoseconds, link type, data.
+Frame = tuple[int, int, bytes, int]  # Nanoseconds, link type, data, length on the wire.
 
 
 class CutOff(Exception):
@@ -55,8 +55,8 @@ def _pcap(read: Read) -> Iterator[Frame]:
     link_type = header.linktype & 0xFFFF  # The upper bits tell of frame check sequences.
     layout = struct.Struct(pcap.MAGIC_TO_PKT_HDR[magic].__hdr_fmt__)
     for record in _headers(read, layout.size):
-        seconds, ticks, length, *_ = layout.unpack(record)
-        yield seconds * SECOND + ticks * tick, link_type, _exactly(read, length)
+        seconds, ticks, length, on_wire, *_ = layout.unpack(record)
+        yield seconds * SECOND + ticks * tick, link_type, _exactly(read, length), on_wire
 
 
 class _Interface(NamedTuple):
@@ -84,9 +84,14 @@ def _pcapng(read: Read) -> Iterator[Frame]:
             packet.unpack_hdr(block)
             link_type, ticks_per_second, offset = interfaces[packet.iface_id]
             time = (packet.ts_high << 32 | packet.ts_low) * SECOND // ticks_per_second + offset
-            yield time, link_type, block[28 : 28 + packet.caplen]
+            yield time, link_type, block[28 : 28 + packet.caplen], packet.pkt_len
         elif kind == pcapng.PCAPNG_BT_SPB:  # It has no time of its own.
-            yield time, interfaces[0].link_type, block[12:-4]
+            yield (
+                time,
+                interfaces[0].link_type,
+                block[12:-4],
+                struct.unpack_from(order + "I", block, 8)[0],
+            )
 
 
 def _layout(name: str, order: str) -> Any:

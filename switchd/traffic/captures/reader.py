@@ -15,7 +15,7 @@ from switchd.traffic.trace import check_count
 
 def read_capture(source: Source, classes: Path | None, warn: Warn) -> Traffic:
     class_map = ClassMap(classes)
-    times, marks = _read_frames(source, warn)
+    times, marks, sizes = _read_frames(source, warn)
     services = {mark: class_map.service(mark) for mark in set(marks)}
     deadlines = {mark: round(s.deadline_ms * MILLISECOND) for mark, s in services.items()}
     if len({(s.weight, s.deadline_ms) for s in services.values()}) == 1:
@@ -26,6 +26,7 @@ def read_capture(source: Source, classes: Path | None, warn: Warn) -> Traffic:
         [services[mark].weight for mark in marks],
         [deadlines[mark] for mark in marks],
         [services[mark].flow for mark in marks],
+        sizes=sizes,
         timed_arrivals=True,
         timed_deadlines=True,
     )
@@ -36,19 +37,21 @@ def read_capture(source: Source, classes: Path | None, warn: Warn) -> Traffic:
     return traffic
 
 
-def _read_frames(source: Source, warn: Warn) -> tuple[list[int], list[Marks]]:
+def _read_frames(source: Source, warn: Warn) -> tuple[list[int], list[Marks], list[int | None]]:
+    sizes: list[int | None] = []
     times: list[int] = []
     marks: list[Marks] = []
     shared: dict[Marks, Marks] = {}  # Millions of equal tuples would each take memory.
     unknown: Counter[int] = Counter()
     try:
-        for time, link_type, data in frames(source.start, source.read):
+        for time, link_type, data, length in frames(source.start, source.read):
             if read := READERS.get(link_type):
                 mark = read(data)
             else:
                 mark = (None, None)
                 unknown[link_type] += 1
             times.append(time)
+            sizes.append(length or len(data) or 1)
             marks.append(shared.setdefault(mark, mark))
             check_count(len(times))
     except CutOff:
@@ -64,4 +67,4 @@ def _read_frames(source: Source, warn: Warn) -> tuple[list[int], list[Marks]]:
         warn(f"{problem}; its {unknown.total():,} frames count as best effort")
     if not times:
         warn("the capture has no packets")
-    return times, marks
+    return times, marks, sizes

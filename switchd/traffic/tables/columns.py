@@ -14,7 +14,7 @@ from switchd.core.timetable import SECOND
 from switchd.traffic.tables.cells import Numbers, is_timestamp, parse_timestamp
 from switchd.traffic.tables.header import Column
 from switchd.traffic.tables.rows import Batch
-from switchd.traffic.trace import MAX_ARRIVAL
+from switchd.traffic.trace import MAX_ARRIVAL, MAX_SIZE
 
 T = TypeVar("T")
 
@@ -23,6 +23,7 @@ MAX_TIME = 10**12 * SECOND
 
 _WEIGHTS = Decoder(list[Annotated[float, Meta(gt=0, le=MAX_WEIGHT)]])
 _SLOTS = Decoder(list[Annotated[int, Meta(ge=0, le=MAX_DEADLINE)]])
+_SIZES = Decoder(list[Annotated[int, Meta(ge=1, le=MAX_SIZE)]])
 
 
 def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
@@ -66,6 +67,17 @@ def weights(batch: Batch, column: Column, numbers: Numbers) -> list[float]:
     has_points = (numbers.mark or numbers.presumed) == "."
     values = _all_at_once(batch.columns[column.index], _WEIGHTS) if has_points else None
     return convert(batch, column, read) if values is None else values
+
+
+def sizes(batch: Batch, column: Column, numbers: Numbers) -> Sequence[int | None]:
+    def read(cell: str) -> int | None:
+        if not cell.strip():
+            return None
+        if not 1 <= (size := numbers.parse(cell)) <= MAX_SIZE or _has_fraction(size):
+            raise InputError(f"must be a whole number of bytes from 1 to {MAX_SIZE:g}")
+        return int(size)
+
+    return _all_at_once(batch.columns[column.index], _SIZES) or convert(batch, column, read)
 
 
 class Times:

@@ -28,6 +28,7 @@ def _known_names() -> dict[str, Column]:
     suffixes: dict[str, int | None] = {"": None, "slot": None, "slots": None}
     suffixes |= {word: UNITS[unit] for unit, words in spellings.items() for word in words.split()}
     names = {role: Column(role) for role in ("weight", "flow", "id")}
+    names |= dict.fromkeys(("size", "bytes", "length", "sizebytes"), Column("size"))
     names["seconds"] = Column("arrival", UNITS["s"])
     for suffix, unit in suffixes.items():
         for stem in ("arrival", "release"):
@@ -69,7 +70,7 @@ def find_columns(names: Sequence[str]) -> dict[str, Column]:
     if named := [c for c in found.get("arrival", []) if plain(c.name) in ("arrival", "release")]:
         found["arrival"] = named
     for role, (first, *others) in found.items():
-        if others:
+        if others and role != "size":
             both = f"{quote(first.name)} and {quote(others[0].name)}"
             raise InputError(f"the columns {both} both give the {role}; keep one")
     if missing := [role for role in REQUIRED if role not in found]:

@@ -25,12 +25,14 @@ def read_table(
     deadlines: str | None,
     decimal: str | None,
     has_slot_length: bool,
+    needs_sizes: bool,
     warn: Warn,
 ) -> Traffic:
     table = split_table(blocks)
     reader = _Reader(table, deadlines, Numbers(decimal, table.delimiter), has_slot_length, warn)
     for batch in table.batches:
         reader.add(batch)
+        reader.add_sizes(batch, needs_sizes)
     return reader.finish()
 
 
@@ -65,7 +67,9 @@ class _Reader:
             is_moment=bool(self._absolute),
             may_be_seconds=has_slot_length,
         )
-        self._traffic = Traffic(ids=[] if "id" in found else None)
+        self._traffic = Traffic(
+            ids=[] if "id" in found else None, sizes=[] if "size" in found else None
+        )
         self._points_in_arrivals = False
         self._lines: list[Sequence[int]] = []
 
@@ -88,6 +92,15 @@ class _Reader:
             traffic.flows += [DEFAULT_FLOW] * len(batch.lines)
         if traffic.ids is not None:
             traffic.ids += columns.convert(batch, found["id"], columns.label)
+
+    def add_sizes(self, batch: Batch, are_needed: bool) -> None:
+        if self._traffic.sizes is not None:
+            try:
+                self._traffic.sizes += columns.sizes(batch, self._columns["size"], self._numbers)
+            except InputError:
+                if are_needed:
+                    raise
+                self._traffic.sizes = None
 
     def finish(self) -> Traffic:
         traffic, arrivals, deadlines = self._traffic, self._arrivals, self._deadlines

@@ -183,7 +183,9 @@ def _json_lines(blocks: Iterator[str], first_line: int) -> Table:
             try:
                 for key, value in pairs:
                     if (index := place_of(key)) is not None and value is not None:
-                        if row[index] or not isinstance(value, str):
+                        if role_of(key) == "size":
+                            value = str(value)
+                        elif row[index] or not isinstance(value, str):
                             raise InputError(f"{quote(key)} must be one number or text")
                         row[index] = value
             except InputError as error:
