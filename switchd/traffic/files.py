@@ -5,13 +5,18 @@ from dataclasses import dataclass
 from itertools import chain
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from switchd.core.errors import InputError
 from switchd.core.timetable import MILLISECOND
 from switchd.traffic.link import read_link
+from switchd.traffic.load import telling_slot, warn_of_jump
 from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source
 from switchd.traffic.timing import Traffic, in_slots, parse_duration
 from switchd.traffic.trace import MAX_SIZE, Trace
+
+if TYPE_CHECKING:
+    from switchd.traffic.classes.sorter import Sorter
 
 _CAPTURE_STARTS = tuple(
     magic.to_bytes(4, order)
@@ -59,6 +64,10 @@ class Reading:
             traffic = self._read(source, warn)
             self._settle_sizes(traffic, warn)
         self._explain_slots(traffic, warn)
+        if traffic.timed_arrivals:
+            warn_of_jump(traffic.arrivals, warn)
+        if "classes" in traffic.facts and traffic.timed_arrivals and not self.bandwidth:
+            traffic.suggested_slot = telling_slot(traffic)
         return traffic
 
     def trace(self, traffic: Traffic, path: Path, warn: Warn) -> Trace:
@@ -72,7 +81,7 @@ class Reading:
         if _is_capture(source.start):
             from switchd.traffic.captures.reader import read_capture
 
-            return read_capture(source, (self.classes and Path(self.classes)) or None, warn)
+            return read_capture(source, self._sorter(), warn)
         if self.classes is not None:
             warn("--classes changes nothing: it is for captures")
         from switchd.traffic import recording
@@ -87,6 +96,13 @@ class Reading:
         return read_table(
             chain([first], blocks), self.deadlines, self.decimal, in_seconds, self.bandwidth, warn
         )
+
+    def _sorter(self) -> "Sorter":
+        from switchd.traffic.classes import Classifier
+        from switchd.traffic.classes.sorter import Sorter
+
+        classifier = Classifier(self.classes, self.bandwidth, self.inner)
+        return Sorter(classifier, self.size, self.overhead if self.bandwidth else 0)
 
     def _settle_sizes(self, traffic: Traffic, warn: Warn) -> None:
         if not self.bandwidth:

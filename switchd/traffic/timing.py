@@ -15,7 +15,6 @@ from switchd.traffic.source import Warn
 from switchd.traffic.trace import MAX_ARRIVAL, Trace
 
 UNITS = {"s": SECOND, "ms": MILLISECOND, "us": 1000, "ns": 1}
-TELLING_LOAD = 1.5
 
 
 @dataclass
@@ -53,21 +52,6 @@ def parse_duration(text: str) -> int:
 def format_duration(length: int) -> str:
     unit = next((unit for unit, size in UNITS.items() if length >= size), "ns")
     return f"{length / UNITS[unit]:.10g}{unit}"
-
-
-def telling_slot(traffic: Traffic) -> int:
-    """A slot length that overloads the link by half, over the time in which packets are waiting.
-
-    Idle gaps are left out, so that a jump in the clock does not thin the load. It is no longer
-    than the shortest deadline, or that class could never be sent.
-    """
-    busy = covered = 0
-    for arrival, deadline in sorted(zip(traffic.arrivals, traffic.deadlines, strict=True)):
-        if (end := arrival + deadline) > covered:
-            busy, covered = busy + end - max(arrival, covered), end
-    shortest = min(filter(None, traffic.deadlines), default=MILLISECOND)
-    length = min(round(TELLING_LOAD * busy / (len(traffic.arrivals) or 1)) or shortest, shortest)
-    return int(length - length % 10 ** max(0, len(str(length)) - 2))
 
 
 def in_slots(

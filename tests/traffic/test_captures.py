@@ -151,8 +151,8 @@ def test_the_chosen_slot_overloads_the_link_despite_a_jump_of_years(save):
 
 
 def test_an_unknown_link_type_is_named(save):
-    with pytest.raises(InputError, match=r"link type 105 \(IEEE802_11\)"):
-        read_trace(save(pcap(PLAIN, 105)))
+    with pytest.raises(InputError, match=r"link type 10 \(FDDI\).*tshark -r"):
+        read_trace(save(pcap(PLAIN, 10)))
     with pytest.warns(match="link type 220.* 1 frames count as best effort"):
         assert len(read_trace(save(pcapng([(1, 6), (220, 6)], MIXED[:2])))) == 2
 

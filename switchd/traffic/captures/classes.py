@@ -10,7 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from switchd.core.packet import MAX_DEADLINE_MS, MAX_LABEL_LENGTH, MAX_WEIGHT
 from switchd.files.config import Number, Whole, read_config
-from switchd.traffic.captures.marks import Marks
+
+Marks = tuple[int | None, int | None]
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 

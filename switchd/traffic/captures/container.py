@@ -1,14 +1,13 @@
 """The frames of a pcap or pcapng file.
 
-dpkt gives the layouts. Its own readers are not used, since they turn times into doubles, and apply
-the first interface's link type and clock to every interface.
+dpkt's readers are not used, since they turn times into doubles, apply the first interface's link
+type and clock to every interface, and refuse a file for a comment that is not UTF-8.
 """
 
 import struct
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import dpkt
 from dpkt import pcap, pcapng
 
 from switchd.core.errors import InputError
@@ -17,7 +16,10 @@ from switchd.core.timetable import SECOND
 MAX_RECORD_BYTES = 2**24
 
 Read = Callable[[int], bytes]
-Frame = tuple[int, int, bytes, int]  # Nanoseconds, link type, data, length on the wire.
+Frame = tuple[int | None, int, bytes, int]  # Nanoseconds, link type, data, length on the wire.
+
+# The interface, the time's two halves, and the lengths as captured and on the wire.
+_PACKET_LAYOUTS = {pcapng.PCAPNG_BT_EPB: "8x5I", pcapng.PCAPNG_BT_PB: "8xH2x4I"}
 
 
 class CutOff(Exception):
@@ -27,14 +29,17 @@ class CutOff(Exception):
 def frames(start: bytes, read: Read) -> Iterator[Frame]:
     try:
         yield from (_pcapng if start[0] == 0x0A else _pcap)(read)
-    except (dpkt.Error, struct.error, ValueError, IndexError) as error:
-        reason = error if isinstance(error, InputError) else "a block does not parse"
-        raise InputError(f"the capture is damaged: {reason}") from None
+    except (struct.error, IndexError):
+        raise _damaged("a block does not parse") from None
+
+
+def _damaged(reason: str) -> InputError:
+    return InputError(f"the capture is damaged: {reason}")
 
 
 def _exactly(read: Read, size: int) -> bytes:
     if not 0 <= size <= MAX_RECORD_BYTES:
-        raise InputError(f"a record claims {size:,} bytes")
+        raise _damaged(f"a record claims {size:,} bytes")
     if len(data := read(size)) < size:
         raise CutOff
     return data
@@ -55,8 +60,8 @@ def _pcap(read: Read) -> Iterator[Frame]:
     link_type = header.linktype & 0xFFFF  # The upper bits tell of frame check sequences.
     layout = struct.Struct(pcap.MAGIC_TO_PKT_HDR[magic].__hdr_fmt__)
     for record in _headers(read, layout.size):
-        seconds, ticks, length, on_wire, *_ = layout.unpack(record)
-        yield seconds * SECOND + ticks * tick, link_type, _exactly(read, length), on_wire
+        seconds, ticks, captured, length = layout.unpack(record)[:4]
+        yield seconds * SECOND + ticks * tick, link_type, _exactly(read, captured), length
 
 
 class _Interface(NamedTuple):
@@ -66,41 +71,37 @@ class _Interface(NamedTuple):
 
 
 def _pcapng(read: Read) -> Iterator[Frame]:
-    order, time = "<", 0
+    order = "<"
     interfaces: list[_Interface] = []
     for head in _headers(read, 12):
         if head.startswith(b"\n\r\r\n"):  # A new section, with its own byte order and interfaces.
             order, interfaces = ">" if head[8] == 0x1A else "<", []
-        kind, length = struct.unpack_from(order + "II", head)
-        block = head + _exactly(read, length - len(head))
+        kind, size = struct.unpack_from(order + "II", head)
+        block = head + _exactly(read, size - len(head))
         if block[-4:] != block[4:8]:
-            raise InputError("a block's two lengths differ")
-        if kind == pcapng.PCAPNG_BT_IDB:
-            interfaces.append(_interface(_layout("InterfaceDescriptionBlock", order)(block), order))
-        elif kind in (pcapng.PCAPNG_BT_EPB, pcapng.PCAPNG_BT_PB):
-            packet = _layout(
-                "EnhancedPacketBlock" if kind == pcapng.PCAPNG_BT_EPB else "PacketBlock", order
-            )()
-            packet.unpack_hdr(block)
-            link_type, ticks_per_second, offset = interfaces[packet.iface_id]
-            time = (packet.ts_high << 32 | packet.ts_low) * SECOND // ticks_per_second + offset
-            yield time, link_type, block[28 : 28 + packet.caplen], packet.pkt_len
-        elif kind == pcapng.PCAPNG_BT_SPB:  # It has no time of its own.
-            yield (
-                time,
-                interfaces[0].link_type,
-                block[12:-4],
-                struct.unpack_from(order + "I", block, 8)[0],
-            )
+            raise _damaged("a block's two lengths differ")
+        if layout := _PACKET_LAYOUTS.get(kind):
+            interface, high, low, captured, length = struct.unpack_from(order + layout, block)
+            link_type, ticks_per_second, offset = interfaces[interface]
+            time = (high << 32 | low) * SECOND // ticks_per_second + offset
+            yield time, link_type, block[28 : 28 + captured], length
+        elif kind == pcapng.PCAPNG_BT_IDB:
+            interfaces.append(_interface(block, order))
+        elif kind == pcapng.PCAPNG_BT_SPB:
+            (length,) = struct.unpack_from(order + "I", block, 8)
+            yield None, interfaces[0].link_type, block[12:-4][:length], length
 
 
-def _layout(name: str, order: str) -> Any:
-    return getattr(pcapng, name + "LE" * (order == "<"))
-
-
-def _interface(block: Any, order: str) -> _Interface:
-    options = {option.code: option.data for option in block.opts}
+def _interface(block: bytes, order: str) -> _Interface:
+    (link_type,) = struct.unpack_from(order + "H", block, 8)
+    options, at = {}, 16
+    while at + 4 < len(block):
+        code, length = struct.unpack_from(order + "HH", block, at)
+        if code == pcapng.PCAPNG_OPT_ENDOFOPT:
+            break
+        options[code] = block[at + 4 : at + 4 + length]
+        at += 4 + length + -length % 4
     resolution = options.get(pcapng.PCAPNG_OPT_IF_TSRESOL, b"\x06")[0]
     (offset,) = struct.unpack(order + "q", options.get(pcapng.PCAPNG_OPT_IF_TSOFFSET, bytes(8)))
     ticks = (2 if resolution & 0x80 else 10) ** (resolution & 0x7F)
-    return _Interface(block.linktype, ticks, offset * SECOND)
+    return _Interface(link_type, ticks, offset * SECOND)

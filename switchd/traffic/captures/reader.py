@@ -1,70 +1,89 @@
-"""A capture's packets: one for each frame, whatever its size."""
+"""A capture's packets: one for each frame, with its length on the wire."""
 
 from collections import Counter
-from pathlib import Path
+from itertools import islice
+from operator import sub
 
 from switchd.core.errors import InputError
-from switchd.core.timetable import MILLISECOND, SECOND
-from switchd.traffic.captures.classes import ClassMap
+from switchd.core.timetable import SECOND
 from switchd.traffic.captures.container import CutOff, frames
-from switchd.traffic.captures.marks import READERS, Marks, link_type_name
+from switchd.traffic.captures.link_types import (
+    READERS,
+    WIFI_ENCRYPTED,
+    WIFI_UPKEEP,
+    link_type_name,
+)
+from switchd.traffic.classes import Headers
+from switchd.traffic.classes.sorter import Sorter
+from switchd.traffic.load import spoken_time
 from switchd.traffic.source import Source, Warn
-from switchd.traffic.timing import Traffic, telling_slot
-from switchd.traffic.trace import check_count
+from switchd.traffic.timing import Traffic
+from switchd.traffic.trace import MAX_PACKETS, check_count
 
 
-def read_capture(source: Source, classes: Path | None, warn: Warn) -> Traffic:
-    class_map = ClassMap(classes)
-    times, marks, sizes = _read_frames(source, warn)
-    services = {mark: class_map.service(mark) for mark in set(marks)}
-    deadlines = {mark: round(s.deadline_ms * MILLISECOND) for mark, s in services.items()}
-    if len({(s.weight, s.deadline_ms) for s in services.values()}) == 1:
-        warn("all packets fall in one class, so schedulers will hardly differ; see --classes")
+def read_capture(source: Source, sorter: Sorter, warn: Warn) -> Traffic:
+    stamps, sizes = _read_frames(source, sorter, warn)
+    times = _with_every_time(stamps, warn)
+    if (back := max(map(sub, times, islice(times, 1, None)), default=0)) > SECOND:
+        warn(
+            f"the clock jumps back by {spoken_time(back)}, or captures were joined; "
+            "frames are taken in the order of their times"
+        )
     first = min(times, default=0)
-    traffic = Traffic(
-        [time - first for time in times],
-        [services[mark].weight for mark in marks],
-        [deadlines[mark] for mark in marks],
-        [services[mark].flow for mark in marks],
-        sizes=sizes,
-        timed_arrivals=True,
-        timed_deadlines=True,
-    )
-    traffic.suggested_slot = telling_slot(traffic)
-    counts = Counter("not IP" if dscp is None else str(dscp) for dscp, _ in marks)
-    seconds = max(traffic.arrivals, default=0) / SECOND
-    traffic.facts = {"kind": "capture", "seconds": seconds, "dscp": dict(counts.most_common())}
+    traffic = Traffic([time - first for time in times], sizes=sizes, timed_arrivals=True)
+    traffic.facts = {"kind": "capture", "seconds": max(traffic.arrivals, default=0) / SECOND}
+    sorter.fill(traffic, warn)
+    if upkeep := sorter.count_labelled(WIFI_UPKEEP):
+        warn(
+            f"{upkeep:,} Wi-Fi frames carry no packet, being beacons, acknowledgements and the "
+            "like, and count as best effort; to leave them out: "
+            "tshark -r FILE -Y 'wlan.fc.type_subtype in {0x20, 0x28}' -w data.pcapng"
+        )
+    if encrypted := sorter.count_labelled(WIFI_ENCRYPTED):
+        traffic.notes.append(f"{encrypted:,} encrypted Wi-Fi frames go by their QoS priority")
     return traffic
 
 
-def _read_frames(source: Source, warn: Warn) -> tuple[list[int], list[Marks], list[int | None]]:
+def _read_frames(
+    source: Source, sorter: Sorter, warn: Warn
+) -> tuple[list[int | None], list[int | None]]:
+    times: list[int | None] = []
     sizes: list[int | None] = []
-    times: list[int] = []
-    marks: list[Marks] = []
-    shared: dict[Marks, Marks] = {}  # Millions of equal tuples would each take memory.
     unknown: Counter[int] = Counter()
     try:
-        for time, link_type, data, length in frames(source.start, source.read):
+        for time, link_type, data, length in islice(
+            frames(source.start, source.read), MAX_PACKETS + 1
+        ):
             if read := READERS.get(link_type):
-                mark = read(data)
+                sorter.add(read(data))
             else:
-                mark = (None, None)
+                sorter.add(Headers())
                 unknown[link_type] += 1
             times.append(time)
             sizes.append(length or len(data) or 1)
-            marks.append(shared.setdefault(mark, mark))
-            check_count(len(times))
     except CutOff:
         if not times:
             raise InputError("the capture is cut off before its first whole packet") from None
         warn(f"the capture is cut off; its {len(times):,} whole packets are used")
+    check_count(len(times))
     if unknown:
         problem = (
             f"link type {', '.join(map(link_type_name, unknown))} is not one that switchd reads"
         )
         if unknown.total() == len(times):
-            raise InputError(problem)
+            raise InputError(
+                f"{problem}; its times and sizes load from: tshark -r FILE -T fields -E header=y "
+                "-e frame.time_epoch -e frame.len -e frame.protocols > frames.tsv"
+            )
         warn(f"{problem}; its {unknown.total():,} frames count as best effort")
     if not times:
         warn("the capture has no packets")
-    return times, marks, sizes
+    return times, sizes
+
+
+def _with_every_time(stamps: list[int | None], warn: Warn) -> list[int]:
+    """A frame with no time of its own takes that of the last one before it, or else the first."""
+    if untimed := stamps.count(None):
+        warn(f"{untimed:,} frames have no time of their own, and arrive with their neighbours")
+    last = next((stamp for stamp in stamps if stamp is not None), 0)
+    return [last := last if stamp is None else stamp for stamp in stamps]

@@ -1,0 +1,149 @@
+"""Classing all the packets of a file, and telling the user how that went."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from switchd.core.errors import InputError, quote
+from switchd.core.timetable import MILLISECOND
+from switchd.traffic.classes.applications import Application
+from switchd.traffic.classes.classifier import Classifier, Finding
+from switchd.traffic.classes.headers import Headers
+from switchd.traffic.classes.rtp import RtpStream
+from switchd.traffic.classes.rules import Service
+from switchd.traffic.classes.tunnels import tunnel_of
+from switchd.traffic.source import Warn
+from switchd.traffic.timing import Traffic
+
+ONE_CLASS_SHARE = 0.9
+_MOST_LISTED = 12
+
+
+class _Group(NamedTuple):
+    """Packets of which the same was found."""
+
+    headers: Headers
+    application: Application | None
+    service: Service
+    packets: int
+
+
+class Sorter:
+    def __init__(self, classifier: Classifier, size: int | None, overhead: int) -> None:
+        self.classifier, self._size, self._overhead = classifier, size, overhead
+        self._numbers: dict[Finding, int] = {}
+        self._packets: list[int] = []  # The number of each one's group.
+
+    def add(self, headers: Headers) -> None:
+        numbers = self._numbers
+        self._packets.append(numbers.setdefault(self.classifier.examine(headers), len(numbers)))
+
+    def fill(self, traffic: Traffic, warn: Warn) -> None:
+        """Give the traffic the weights, deadlines and flows that it lacks, and its streams."""
+        groups, packets = self._groups(), self._packets
+        services = [groups[number].service for number in packets]
+        if traffic.flows:  # A table's own flow may be the name of a class.
+            named, default = self.classifier.by_flow, self.classifier.default
+            rows = zip(services, traffic.flows, strict=True)
+            services = [named.get(flow, s) if s is default else s for s, flow in rows]
+        counts = Counter(services)
+        is_all_by_class = not (traffic.weights or traffic.deadlines)
+        traffic.flows = traffic.flows or [service.flow for service in services]
+        traffic.weights = traffic.weights or self._weights(services, traffic.sizes)
+        if not traffic.deadlines:
+            spans = {service: round(service.deadline_ms * MILLISECOND) for service in counts}
+            traffic.deadlines = list(map(spans.__getitem__, services))
+            traffic.timed_deadlines = True
+        streams = [group.headers.stream for group in groups]
+        if any(streams):
+            traffic.streams = list(map(streams.__getitem__, packets))
+        by_flow = _total((service.flow, count) for service, count in counts.items())
+        traffic.facts["classes"] = by_flow
+        self._describe(groups, traffic)
+        if packets:
+            traffic.notes.append(f"by class, {listed(by_flow)}")
+            self._warn_of_idle_options(counts, warn)
+            self._warn_of_sameness(groups, by_flow if is_all_by_class else {}, warn)
+
+    def count_labelled(self, label: str) -> int:
+        numbers = {n for (fields, _), n in self._numbers.items() if fields[-1] == label}
+        return sum(map(numbers.__contains__, self._packets)) if numbers else 0
+
+    def _groups(self) -> list[_Group]:
+        counts, groups = Counter(self._packets), []
+        for (fields, found), number in self._numbers.items():
+            application = found.application if isinstance(found, RtpStream) else found
+            service = self.classifier.service(fields, application)
+            groups.append(_Group(Headers(*fields), application, service, counts[number]))
+        return groups
+
+    def _weights(self, services: list[Service], sizes: list[int | None] | None) -> list[float]:
+        weights = []
+        for service, own in zip(services, sizes or [None] * len(services), strict=True):
+            size = own or self._size
+            if size is None and service.per_kb:
+                raise InputError(
+                    f"the class {quote(service.flow)} is weighed per kilobyte, and a packet of it "
+                    "has no size; give --size BYTES, or a column named size"
+                )
+            weights.append(service.weight_of((size or 0) + self._overhead))
+        return weights
+
+    def _describe(self, groups: list[_Group], traffic: Traffic) -> None:
+        def marks(field: str, otherwise: str) -> dict[str, int]:
+            values = ((getattr(group.headers, field), group.packets) for group in groups)
+            return _total((otherwise if mark is None else str(mark), n) for mark, n in values)
+
+        traffic.facts["dscp"] = marks("dscp", "not IP")
+        if any(group.headers.wifi_priority is not None for group in groups):
+            traffic.facts["wifi_priority"] = priorities = marks("wifi_priority", "none")
+            traffic.notes.append(f"by Wi-Fi QoS priority, {listed(priorities)}")
+        if self.classifier.is_auto:
+            found = _total((g.application.title, g.packets) for g in groups if g.application)
+            traffic.facts["recognised"] = found
+            rest = len(self._packets) - sum(found.values())
+            traffic.notes.append(
+                f"recognised {listed(found) or 'nothing'}"
+                + f"; not recognised: {rest:,}" * bool(found and rest)
+            )
+
+    def _warn_of_idle_options(self, counts: Counter[Service], warn: Warn) -> None:
+        if idle := [quote(each.flow) for each in self.classifier.own if each not in counts]:
+            more = f" and {len(idle) - _MOST_LISTED:,} more" * (len(idle) > _MOST_LISTED)
+            names = f"class{'es' * (len(idle) > 1)} {', '.join(idle[:_MOST_LISTED])}{more}"
+            warn(f"the {names} matched no packet")
+        if self.classifier.inner and not self.classifier.opened:
+            warn("--inner changes nothing: no packet is in a tunnel that switchd can open")
+
+    def _warn_of_sameness(self, groups: list[_Group], by_flow: dict[str, int], warn: Warn) -> None:
+        total = len(self._packets)
+        tunnels = _total((t[0], g.packets) for g in groups if (t := tunnel_of(g.headers)))
+        if tunnels and not self.classifier.inner and by_flow:
+            warn(
+                f"packets in tunnels ({listed(tunnels)}) are classed by their outer headers; "
+                "--inner classes them by the packet inside"
+            )
+        flow, count = next(iter(by_flow.items()), ("", 0))
+        if count >= ONE_CLASS_SHARE * total:
+            share = "all" if count == total else f"{count:,} of the {total:,}"
+            hint = "--classes FILE.toml sorts by port, address or protocol"
+            if not self.classifier.is_auto:
+                auto = "auto = true in the file" if self.classifier.own else "--classes auto"
+                hint = f"{auto} sorts unmarked traffic by what it is, and {hint}"
+            warn(
+                f"{share} packets fall in one class, {quote(flow)}, so schedulers will hardly "
+                f"differ; {hint}"
+            )
+
+
+def _total(counts: Iterable[tuple[str, int]]) -> dict[str, int]:
+    """The most common first."""
+    total: Counter[str] = Counter()
+    for name, count in counts:
+        total[name] += count
+    return dict(total.most_common())
+
+
+def listed(counts: dict[str, int]) -> str:
+    shown = [f"{name}: {count:,}" for name, count in counts.items()]
+    return ", ".join(shown[:_MOST_LISTED] + ["…"] * (len(shown) > _MOST_LISTED))

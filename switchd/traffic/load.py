@@ -1,0 +1,63 @@
+"""When a link has work. A mean over the whole trace hides a busy stretch beside a long silence."""
+
+from collections.abc import Iterable
+from itertools import islice
+from operator import sub
+
+from switchd.core.timetable import MILLISECOND, SECOND
+from switchd.traffic.source import Warn
+from switchd.traffic.timing import Traffic
+from switchd.traffic.trace import Trace
+
+TELLING_LOAD = 1.5
+
+_DAY = 86_400 * SECOND
+_LEAST_JUMP = 10 * SECOND
+
+
+def _covered(packets: Iterable[tuple[int, int]]) -> int:
+    """The time in which any of these (arrival, deadline), in order of arrival, may be waiting."""
+    busy = covered = 0
+    for arrival, deadline in packets:
+        if (end := arrival + deadline) > covered:
+            busy, covered = busy + end - (arrival if arrival > covered else covered), end
+    return busy
+
+
+def busy_slots(trace: Trace) -> int:
+    """The slots in which some packet is within its deadline, but no more than the trace's span."""
+    return min(_covered(zip(trace.arrivals, trace.deadlines, strict=True)), trace.span)
+
+
+def telling_slot(traffic: Traffic) -> int:
+    """A slot length that overloads the link by half, over the time in which packets are waiting.
+
+    Idle gaps are left out, so that a jump in the clock does not thin the load. It is no longer
+    than the shortest deadline, or that class could never be sent.
+    """
+    busy = _covered(sorted(zip(traffic.arrivals, traffic.deadlines, strict=True)))
+    shortest = min(filter(None, traffic.deadlines), default=MILLISECOND)
+    length = min(round(TELLING_LOAD * busy / (len(traffic.arrivals) or 1)) or shortest, shortest)
+    return int(length - length % 10 ** max(0, len(str(length)) - 2))
+
+
+def warn_of_jump(arrivals: list[int], warn: Warn) -> None:
+    """Of a gap that dwarfs the usual ones, and that lasts a day or most of the trace."""
+    times = sorted(arrivals)
+    gaps = list(map(sub, islice(times, 1, None), times))
+    longest = max(gaps, default=0)
+    if longest < _LEAST_JUMP or (longest < _DAY and 2 * longest < times[-1] - times[0]):
+        return
+    usual = sorted(filter(None, gaps))
+    if longest > 100 * usual[(len(usual) - 1) // 2]:
+        warn(
+            f"the clock jumps by {spoken_time(longest)} after packet {gaps.index(longest) + 1:,}, "
+            "or the link is silent for that long; the mean load counts that gap"
+        )
+
+
+def spoken_time(length: int) -> str:
+    for unit, size in (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600 * SECOND)):
+        if length >= 2 * size:
+            return f"{length / size:,.1f} {unit}"
+    return f"{length / SECOND:,.1f} s"
