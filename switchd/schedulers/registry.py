@@ -5,8 +5,11 @@ That holds for a scheduler nested in another's options too.
 """
 
 import re
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from pathlib import Path
+from typing import TypeVar
 
 from switchd.core.errors import InputError, quote, unknown
 from switchd.core.options import parse_options
@@ -17,6 +20,8 @@ ENTRY_POINT_GROUP = "switchd.schedulers"
 DEFAULT_SCHEDULER = "mix-r"
 MAX_SPEC_LENGTH = 1000
 MAX_NESTING = 8
+
+T = TypeVar("T")
 
 # Each name's class. It is found in the module of the same name, and imported when first used.
 BUILT_IN = {
@@ -34,6 +39,7 @@ BUILT_IN = {
     "r2b": "R2B",
     "modified-greedy": "ModifiedGreedy",
     "two-uniform": "TwoUniform",
+    "switch": "Switch",
     "englert-westermann": "EnglertWestermann",
     "plan-m": "PlanM",
 }
@@ -81,12 +87,17 @@ def scheduler_class(name: str) -> type[Scheduler]:
 
 def create_scheduler(spec: str = DEFAULT_SCHEDULER, *, allow_files: bool = True) -> Scheduler:
     """A fresh scheduler, from the text that `--scheduler` takes."""
+    return scheduler_factory(spec, allow_files=allow_files)()
+
+
+def scheduler_factory(spec: str, *, allow_files: bool = True) -> Callable[[], Scheduler]:
+    """For many fresh schedulers of one kind: the text is read, and its files are run, only once."""
     if len(spec) > MAX_SPEC_LENGTH:
         raise InputError(f"a scheduler is written in at most {MAX_SPEC_LENGTH} characters")
-    return _create(spec, allow_files, depth=0)
+    return _factory(spec, allow_files, depth=0)
 
 
-def _create(spec: str, allow_files: bool, depth: int) -> Scheduler:
+def _factory(spec: str, allow_files: bool, depth: int) -> Callable[[], Scheduler]:
     if depth > MAX_NESTING:
         raise InputError(f"schedulers nest at most {MAX_NESTING} deep")
     if file := _FILE_SPEC.fullmatch(spec.strip()):
@@ -99,8 +110,17 @@ def _create(spec: str, allow_files: bool, depth: int) -> Scheduler:
     else:
         name, _, options = spec.strip().partition(":")
         cls = scheduler_class(name)
+    nested = partial(_factory, allow_files=allow_files, depth=depth + 1)
+    values = _naming_errors(name, lambda: parse_options(cls, options, nested))
+    # Of the values that an option can have, only a nested scheduler's factory can be called.
+    return lambda: _naming_errors(
+        name, lambda: cls(**{key: v() if callable(v) else v for key, v in values.items()})
+    )
+
+
+def _naming_errors(name: str, step: Callable[[], T]) -> T:
     try:
-        return cls(**parse_options(cls, options, lambda x: _create(x, allow_files, depth + 1)))
+        return step()
     except ValueError as error:
         place = "" if isinstance(error, InputError) else plug_ins.place_of(error)
         raise InputError(f"scheduler {name}: {error}{place}") from error

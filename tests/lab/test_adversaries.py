@@ -1,10 +1,15 @@
+import json
+
 import pytest
 
 from switchd import CollectingItems, InputError, SchedulerError
 from switchd.core.guarantee import PHI
 from switchd.lab.adversaries.games import play_game
 from switchd.lab.adversaries.pairs import golden_ratio
+from switchd.lab.adversaries.uniform import forced_ratio, offers
 from switchd.schedulers.registry import BUILT_IN
+from switchd.schedulers.switch import RATIO
+from tests.support import run_switchd
 
 
 @pytest.mark.parametrize(("n", "bound"), [(2, 4 / 3), (3, 1.4211), (4, 1.4629)])
@@ -51,8 +56,8 @@ def test_the_golden_games_values():
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.parametrize("n", [2, 6])
 def test_no_scheduler_escapes_a_bound(name, n):
-    for game in ("oblivious", "adaptive", "golden"):
-        result = play_game(game, name, n, 1500, 0)
+    for game in ("oblivious", "adaptive", "golden", "two-uniform"):
+        result = play_game(game, name, n, 1500 if game != "two-uniform" else 100, 0)
         assert result["ratio"] >= result["bound"] - (0.01 if name == "guarded" else 1e-9), game
 
 
@@ -64,6 +69,8 @@ def test_no_scheduler_escapes_a_bound(name, n):
         ("adaptive", "mix-r", 80, 1.33, 4 / 3),
         ("oblivious", "r2b", 10, 26 / 21, 1.25),
         ("golden", "plan-m", 80, 1.617, PHI),
+        ("two-uniform", "switch", 10, 1.377, RATIO),
+        ("two-uniform", "switch", 20, 1.3772, RATIO),
     ],
 )
 def test_the_best_rules_meet_the_bounds(game, spec, n, low, high):
@@ -77,3 +84,31 @@ def test_a_rule_that_draws_by_itself_is_not_said_to_beat_a_bound(tmp_path):
     )
     with pytest.raises(SchedulerError, match="must return probabilities"):
         play_game("adaptive", f"{tmp_path}/own.py:Own", 10, 500, 0)
+
+
+def test_the_two_uniform_games_weights_and_lengths():
+    assert offers(1.37, 5)[:4] == pytest.approx([1.703, 2.602, 5.057, 9.091], abs=1e-3)
+    assert forced_ratio(4) < 1.37 < forced_ratio(5) and forced_ratio(9) < 1.377 < forced_ratio(10)
+
+
+@pytest.mark.parametrize(
+    ("game", "spec", "least"),
+    [
+        ("two-uniform", "switch", 1.377),
+        ("golden", "plan-m", 1.6),
+        ("oblivious", "mix-r", 1.2),
+        ("adaptive", "greedy", 1.3),
+        ("collecting-items", "greedy", 1.6),
+    ],
+)
+def test_compare_confirms_a_saved_game(game, spec, least, tmp_path):
+    options = ("-s", spec, "--format", "json")
+    played = run_switchd("adversary", game, *options, "--steps", 500, "--save", tmp_path / "t.csv")
+    ratio = json.loads(played.stdout)["trace"]["ratio"]
+    compared = json.loads(
+        run_switchd("compare", tmp_path / "t.csv", *options, "--runs", 200).stdout
+    )
+    assert compared["results"][0]["ratio"] == pytest.approx(
+        ratio, 0.04 if spec == "mix-r" else 1e-9
+    )
+    assert ratio >= least

@@ -8,6 +8,7 @@ and the adversary, whose own copy is still pending, saves it for the end.
 from math import fsum
 from operator import mul
 
+from switchd.lab.adversaries.expectation import Row
 from switchd.lab.adversaries.outcome import Outcome
 from switchd.lab.collecting_items import CollectingItems
 from switchd.schedulers.mix_r import ratio_for
@@ -24,10 +25,12 @@ class _Game:
         self.k = k
         self.copies = [1] * n  # The adversary's pending items.
         self.adversary_gain = 0.0
+        self._taken: list[int | None] = []
 
     def step(self) -> None:
         queue, k = self.queue, self.k
         taken = queue.collect()
+        self._taken.append(taken)
         self.adversary_gain += self.weights[k]
         queue.delete_prefix(k if taken is not None and taken <= k else k + 1)
         for j in range(k + 1):
@@ -40,6 +43,17 @@ class _Game:
         self.adversary_gain += fsum(map(mul, self.copies, self.weights))
         for _ in self.weights:
             self.queue.collect()
+
+    def trace(self) -> list[Row]:
+        """Each item with the deadline that it turned out to have."""
+        k, weights = self.k, self.weights
+        end = len(self._taken) + sum(self.copies)
+        rows = [(0, weights[j], end + j) for j in range(k + 1, len(weights))]
+        for slot, taken in enumerate(self._taken):
+            rows += [(slot, weight, 1) for weight in weights[: k + 1]]
+            if taken is not None and taken > k:
+                rows.append((slot + 1, weights[taken], end + taken - slot - 1))
+        return rows
 
     def promise(self) -> float:
         """The ratio of expected amortized gains over a short trial; exact if memoryless."""
@@ -59,4 +73,5 @@ def collecting_items(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
     for _ in range(steps):
         game.step()
     game.finish()
-    return Outcome(game.adversary_gain, game.queue.gain, ratio_for(n), "memoryless schedulers")
+    gains = game.adversary_gain, game.queue.gain
+    return Outcome(*gains, lambda: [game.trace()], ratio_for(n), "memoryless schedulers")

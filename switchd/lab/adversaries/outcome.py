@@ -1,4 +1,7 @@
+from collections.abc import Callable
 from typing import NamedTuple
+
+from switchd.lab.adversaries.expectation import Row
 
 
 class Outcome(NamedTuple):
@@ -6,5 +9,6 @@ class Outcome(NamedTuple):
 
     adversary_gain: float
     scheduler_gain: float
+    traces: Callable[[], list[list[Row]]]  # What was released, in each way that the game went.
     bound: float
     holds_for: str

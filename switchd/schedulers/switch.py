@@ -1,0 +1,77 @@
+"""The best deterministic ratio when every deadline is 2.
+
+Chrobak, Jawor, Sgall and Tichý proved that ratio. This rule is the project's own derivation, and
+may differ from theirs. It keeps one number, d: the weight that the optimum still holds.
+"""
+
+from math import inf
+
+from switchd.core.buffer import Buffer
+from switchd.core.guarantee import Guarantee, InputClass
+from switchd.core.packet import Packet
+from switchd.core.plan import weight_of
+from switchd.core.scheduler import Scheduler
+from switchd.core.tree import Fold, PacketTree
+
+RATIO = 1.3772028539729584  # The largest root of x³ + x² − 4x + 1.
+
+_ALPHA_1 = RATIO * (RATIO - 1) / (2 - RATIO)
+_BETA_1 = (3 - 2 * RATIO) / (2 - RATIO)
+_ALPHA_2 = RATIO * (RATIO - 1) / (RATIO - _ALPHA_1)
+_BETA_2 = 1 - (RATIO - 1) * (1 - _BETA_1) / (RATIO - _ALPHA_1)
+
+# Φ(a, d) is the greatest β·d − α·a over these (α, β).
+PIECES = ((RATIO, 1.0), (_ALPHA_2, _BETA_2), (_ALPHA_1, _BETA_1), (2 * (RATIO - 1), 0.0))
+
+
+def potential(a: float, d: float) -> float:
+    """Φ: how far the optimum can still get ahead of RATIO times our gain, if we hold a and it d."""
+    return max(beta * d - alpha * a for alpha, beta in PIECES)
+
+
+def _two_heaviest(packets: list[Packet]) -> list[Packet]:
+    return sorted(packets, key=lambda packet: -packet.weight)[:2]
+
+
+_TWO_HEAVIEST: Fold[list[Packet]] = Fold(_two_heaviest, lambda a, b: _two_heaviest(a + b))
+
+
+class Switch(Scheduler):
+    """Send the heaviest packet that could wait, or keep it, whichever leaves less at risk."""
+
+    guarantees = (Guarantee(RATIO, InputClass(uniform=2)),)
+    source = "switchd, for the ratio of Chrobak et al."
+    reconstructed = True
+    on_bytes = False
+
+    def __init__(self) -> None:
+        self._pending = PacketTree()
+        self._d = 0.0
+        self._d_slot = -inf  # The one slot for which d holds.
+
+    def choose(self, buffer: Buffer) -> Packet | None:
+        b, c, d = self._look(buffer.slot)
+        a = buffer.heaviest_expiring(by=buffer.slot + 1)
+        u = a if weight_of(a) >= weight_of(c) else c
+        if u is None or b is None:
+            return u or b
+        keeping = potential(b.weight, d) - RATIO * u.weight
+        return u if keeping <= potential(weight_of(c), d) - RATIO * b.weight else b
+
+    def _look(self, slot: int) -> tuple[Packet | None, Packet | None, float]:
+        """The two heaviest that could wait (on 2-uniform input, arrivals), and the new d."""
+        heaviest = _TWO_HEAVIEST.over(self._pending.expiring(after=slot + 1)) or []
+        b, c = [*heaviest, None, None][:2]
+        d = self._d if slot == self._d_slot else 0.0
+        return b, c, sorted((d, weight_of(b), weight_of(c)))[1]
+
+    def admitted(self, packet: Packet) -> None:
+        self._pending.add(packet)
+
+    def decided(self, buffer: Buffer, packet: Packet | None) -> None:
+        self._d, self._d_slot = self._look(buffer.slot)[2], buffer.slot + 1
+        if packet is not None:
+            self._pending.remove(packet)
+
+    def dropped(self, packet: Packet) -> None:
+        self._pending.remove(packet)
