@@ -6,6 +6,7 @@ lines are several slots in that millisecond. After the last line the trace start
 
 import re
 from bisect import bisect_right
+from collections.abc import Iterable
 from pathlib import Path
 
 from switchd.core.errors import InputError, quote
@@ -14,6 +15,7 @@ from switchd.traffic.source import lines_of, open_source
 from switchd.traffic.trace import MAX_PACKETS
 
 _WHOLE = re.compile(r"([0-9]{1,12})(\.0{0,2})?")  # Not 1.000, which may mean a thousand.
+_TWO_CELLS = re.compile(r"[^\s,;]+[\s,;]+[^\s,;].*")
 
 
 class Link:
@@ -34,21 +36,28 @@ class Link:
         return max(0, self.slots_by(time + span) - slot) if span else 0
 
 
-def read_link(path: Path) -> Link:
+def milliseconds_of(lines: Iterable[tuple[int, str]], log_hint: str = "") -> list[int]:
+    """The times of a Mahimahi trace, from its numbered lines."""
     times: list[int] = []
+    for number, line in lines:
+        if not (text := line.strip()) or text.startswith("#"):
+            continue
+        if not (whole := _WHOLE.fullmatch(text)):
+            hint = f"; {log_hint}" if log_hint and _TWO_CELLS.fullmatch(text) else ""
+            raise InputError(
+                f"line {number}: {quote(text)} is not a whole number of milliseconds{hint}"
+            )
+        times.append(int(whole[1]))
+        if len(times) > 1 and times[-1] < times[-2]:
+            raise InputError(f"line {number}: time goes back from {times[-2]} to {times[-1]}")
+        if len(times) > MAX_PACKETS:
+            raise InputError(f"a link trace has at most {MAX_PACKETS:,} lines")
+    if not times or not times[-1]:
+        raise InputError("a link trace must last at least 1 ms")
+    return times
+
+
+def read_link(path: Path) -> Link:
     with open_source(path) as source:
-        for number, line in enumerate(lines_of(source.blocks(warn=lambda message: None)), 1):
-            if not (text := line.strip()) or text.startswith("#"):
-                continue
-            if not (whole := _WHOLE.fullmatch(text)):
-                raise InputError(
-                    f"line {number}: {quote(text)} is not a whole number of milliseconds"
-                )
-            times.append(int(whole[1]))
-            if len(times) > 1 and times[-1] < times[-2]:
-                raise InputError(f"line {number}: time goes back from {times[-2]} to {times[-1]}")
-            if len(times) > MAX_PACKETS:
-                raise InputError(f"a link trace has at most {MAX_PACKETS:,} lines")
-        if not times or not times[-1]:
-            raise InputError("a link trace must last at least 1 ms")
-    return Link(times)
+        lines = lines_of(source.blocks(warn=lambda message: None))
+        return Link(milliseconds_of(enumerate(lines, 1), "give a bandwidth log to --bandwidth"))

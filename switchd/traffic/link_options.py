@@ -1,0 +1,180 @@
+"""The link as a user describes it. Every command, and the Python interface, goes through here."""
+
+from dataclasses import dataclass, field
+from datetime import timedelta
+from fractions import Fraction
+from importlib import import_module
+from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from switchd.core.bandwidth import Bandwidth, SteadyBandwidth
+from switchd.core.errors import InputError, quote, unknown
+from switchd.core.timetable import MILLISECOND
+from switchd.core.units import looks_like_rate, parse_rate, parse_share, parse_time, rate_doubt
+from switchd.core.wire import Wire
+from switchd.traffic.source import Warn
+
+MAX_BYTES = 10**9  # Of an MTU, an overhead or a default size.
+
+HELP = {
+    "bandwidth": (
+        "RATE|FILE",
+        "Count bytes, on a link of this speed: a rate such as 64kbit, 2Mbps or 100kB/s, a Mahimahi "
+        "trace, or a bandwidth log. Without it, every packet takes one slot.",
+    ),
+    "mtu": ("BYTES", "Send a larger packet in pieces of this size, so that others can go between."),
+    "overhead": ("BYTES", "Add this much to the size of each packet, for headers and framing."),
+    "size": ("BYTES", "Give this size to packets that have none."),
+    "delay": ("TIME", "Delay each packet by this long after it has left the port, such as 300ms."),
+    "jitter": ("TIME", "Vary the delay by up to this much either way, without reordering."),
+    "loss": ("SHARE", "Lose this share of the packets after they have left the port, such as 1%."),
+}
+BYTE_OPTIONS = ("mtu", "overhead", "size")
+WIRE_OPTIONS = ("delay", "jitter", "loss")
+
+
+@dataclass(frozen=True)
+class LinkOptions:
+    """A bandwidth given as a number is bit/s, and a loss is from 0 to 1. Times need a unit."""
+
+    bandwidth: str | float | PathLike[str] | Bandwidth | None = None
+    mtu: int = 1500
+    overhead: int = 0
+    size: int | None = None
+    delay: str | float | timedelta | None = None
+    jitter: str | float | timedelta | None = None
+    loss: str | float | None = None
+    # Options that the user named, even if with their default value.
+    named: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        for name, least in (("mtu", 1), ("overhead", 0), ("size", 1)):
+            if (value := getattr(self, name)) is None and name == "size":
+                continue
+            is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if not is_whole or not least <= value <= MAX_BYTES:
+                raise InputError(
+                    f"--{name} is a whole number of bytes from {least} to {MAX_BYTES:,}, "
+                    f"and not {quote(value)}"
+                )
+            object.__setattr__(self, name, int(value))
+        _ = self.delay_ns, self.jitter_ns, self.loss_share, self._steady_rate()
+
+    @classmethod
+    def of(cls, **options: Any) -> Self:
+        """From options that are None where the user did not give them."""
+        if strays := [name for name in options if name not in HELP]:
+            raise InputError(unknown("option", strays[0], HELP))
+        given = {name: value for name, value in options.items() if value is not None}
+        return cls(**given, named=frozenset(given))
+
+    def is_given(self, name: str) -> bool:
+        return name in self.named or getattr(self, name) != getattr(LinkOptions, name)
+
+    @property
+    def delay_ns(self) -> int | None:
+        return _time("delay", self.delay)
+
+    @property
+    def jitter_ns(self) -> int:
+        return _time("jitter", self.jitter) or 0
+
+    @property
+    def loss_share(self) -> float | None:
+        if self.loss is None:
+            return None
+        if _is_number(self.loss) and 0 <= float(self.loss) <= 1:
+            return float(self.loss)
+        try:
+            return parse_share(str(self.loss))
+        except InputError as error:
+            raise InputError(f"--loss: {error}") from None
+
+    def _steady_rate(self) -> float | None:
+        """None for a file."""
+        value: Any = self.bandwidth
+        if value is None or isinstance(value, Bandwidth | PathLike):
+            return None
+        if not isinstance(value, str):
+            return SteadyBandwidth(float(value) if _is_number(value) else value).rate
+        if value.strip() and not looks_like_rate(value):
+            return None
+        try:
+            return parse_rate(value)
+        except InputError as error:
+            if _is_file(value):
+                return None
+            raise InputError(f"--bandwidth: {error}") from None
+
+    @property
+    def bandwidth_file(self) -> Path | None:
+        if isinstance(self.bandwidth, str | PathLike) and self._steady_rate() is None:
+            return Path(self.bandwidth)
+        return None
+
+    def read_bandwidth(
+        self, warn: Warn, decimal: str | None = None, encoding: str | None = None
+    ) -> Bandwidth | None:
+        """None on a slot link. Each call reads the file again."""
+        if self.bandwidth is None or isinstance(self.bandwidth, Bandwidth):
+            return self.bandwidth
+        text = str(self.bandwidth)
+        if (rate := self._steady_rate()) is not None:
+            if doubt := rate_doubt(text):
+                warn(f"--bandwidth: {doubt}")
+            if isinstance(self.bandwidth, str) and _is_file(text):
+                warn(f"--bandwidth {text} is read as a rate; for the file, write ./{text}")
+            return SteadyBandwidth(rate)
+        from switchd.traffic.bandwidth.reader import read_bandwidth_file
+
+        try:
+            bandwidth = read_bandwidth_file(Path(self.bandwidth), warn, decimal, encoding)  # type: ignore[arg-type]
+        except InputError as error:
+            hint = "; a rate is like 64kbit" * str(error).startswith("cannot read")
+            raise InputError(f"--bandwidth: {error}{hint}") from None
+        for name, in_log in (("delay", bandwidth.has_delay), ("loss", bandwidth.has_loss)):
+            if in_log and getattr(self, name) is not None:
+                warn(f"--{name} is used in place of the {name} column of {text}")
+        return bandwidth
+
+    def byte_link(
+        self,
+        slot: int | Fraction | None,
+        warn: Warn,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> Any:
+        """`slot` is in nanoseconds, and 1 ms if None. A slot link warns of options for bytes."""
+        if (bandwidth := self.read_bandwidth(warn, decimal, encoding)) is not None:
+            return import_module("switchd.core.link").ByteLink(
+                bandwidth, slot or MILLISECOND, self.mtu, self.overhead
+            )
+        for name in filter(self.is_given, BYTE_OPTIONS):
+            warn(f"--{name} changes nothing without --bandwidth: every packet takes one slot")
+        return None
+
+    def wire(self, seed: int | str, bandwidth: Bandwidth | None = None) -> Wire[Any]:
+        return Wire(self.delay_ns, self.jitter_ns, self.loss_share, seed, bandwidth)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_file(name: str) -> bool:
+    try:
+        return Path(name).is_file()
+    except OSError:  # Too long for a name.
+        return False
+
+
+def _time(name: str, value: str | float | timedelta | None) -> int | None:
+    if value is None:
+        return None
+    text = f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
+    try:
+        return parse_time(text)
+    except InputError as error:
+        raise InputError(f"--{name}: {error}") from None
