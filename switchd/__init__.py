@@ -10,8 +10,8 @@ from switchd.lab.simulation import Result, optimum, simulate
 from switchd.schedulers.planning import PlanScheduler
 from switchd.schedulers.registry import create_scheduler
 from switchd.traffic.files import read_trace
+from switchd.traffic.generation import generate
 from switchd.traffic.trace import Trace
-from switchd.traffic.workloads import generate
 from switchd.version import __version__
 
 __all__ = [

@@ -88,14 +88,14 @@ def time_unit(unit: str) -> int | None:
     return _TIME_UNITS.get(unit.casefold())
 
 
-def parse_time(text: str) -> int:
-    """A delay, in nanoseconds. Only 0 needs no unit."""
+def parse_time(text: str, most: int = MAX_DELAY) -> int:
+    """In nanoseconds. Only 0 needs no unit."""
     number, unit = _split(text) or (None, "")
     scale = time_unit(unit) if unit or number else 1
     if number is None or scale is None:
         raise InputError(f"a time has a unit, like 300ms or 1.5s, and is not {quote(text)}")
-    if number * scale > MAX_DELAY:
-        raise InputError(f"a delay is at most one hour, and not {quote(text)}")
+    if number * scale > most:
+        raise InputError(f"{quote(text)} is over the limit of {most // SECOND:,} s")
     return round(number * scale)
 
 

@@ -1,4 +1,4 @@
-"""Synthetic traffic. `load` is the mean number of packets a slot, so 1 just fills the link."""
+"""Synthetic traffic. A `load` of 1 just fills the link: a packet a slot, or all of its bytes."""
 
 from collections.abc import Callable, Iterator
 from heapq import merge
@@ -10,7 +10,7 @@ from typing import NamedTuple
 from switchd.core.errors import InputError, unknown
 from switchd.core.options import parse_options
 from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE
-from switchd.traffic.trace import Trace, check_count
+from switchd.traffic.sized_workloads import SIZED_WORKLOADS, SizedWorkload
 
 MIN_LOAD, MAX_LOAD = 1e-6, 100_000
 
@@ -179,28 +179,33 @@ WORKLOADS: dict[str, type[Workload]] = {
 }
 
 
-def arrivals(workload: str, load: float, seed: int, slots: int | None = None) -> Iterator[Arrival]:
-    """The packets of `NAME:key=value,…` that arrive in the first `slots` slots, or in all."""
+def create_workload(workload: str, load: float) -> Workload | SizedWorkload:
+    """From `NAME:key=value,…`."""
     name, _, options = workload.partition(":")
-    _require(name in WORKLOADS, unknown("workload", name, WORKLOADS))
+    known: dict[str, type[Workload | SizedWorkload]] = {**WORKLOADS, **SIZED_WORKLOADS}
+    _require(name in known, unknown("workload", name, known))
     _require(MIN_LOAD <= load <= MAX_LOAD, f"load must be from {MIN_LOAD:g} to {MAX_LOAD:,}")
     try:
-        model = WORKLOADS[name](**parse_options(WORKLOADS[name], options))
+        return known[name](**parse_options(known[name], options))
     except InputError as error:
         raise InputError(f"workload {name}: {error}") from None
+
+
+def has_sizes(workload: str) -> bool:
+    return workload.partition(":")[0] in SIZED_WORKLOADS
+
+
+def arrivals(workload: str, load: float, seed: int, slots: int | None = None) -> Iterator[Arrival]:
+    """For a slot link: the packets that arrive in the first `slots` slots, or in all."""
+    if isinstance(model := create_workload(workload, load), SizedWorkload):
+        raise InputError(f"the workload {workload} has sizes, so it needs a link with --bandwidth")
     stream = model.arrivals(load, Random(f"workload/{seed}"))
     return stream if slots is None else takewhile(lambda arrival: arrival.slot < slots, stream)
 
 
-def generate(
-    workload: str = "poisson", *, load: float = 1.5, slots: int = 1000, seed: int = 0
-) -> Trace:
-    """A seeded synthetic trace. `switchd generate --help` lists the workloads."""
-    check_count(load * slots)
-    trace = Trace([], [], [], [])
-    for slot, weight, deadline, flow in arrivals(workload, load, seed, slots):
-        trace.arrivals.append(slot)
-        trace.weights.append(weight)
-        trace.deadlines.append(deadline)
-        trace.flows.append(flow)
-    return trace
+def __getattr__(name: str) -> object:
+    if name != "generate":
+        raise AttributeError(name)
+    from switchd.traffic.generation import generate
+
+    return generate

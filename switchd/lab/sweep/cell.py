@@ -6,8 +6,8 @@ from typing import Any
 from switchd.core.errors import InputError
 from switchd.core.port import Overflow
 from switchd.lab.comparison import Setup, compare
+from switchd.traffic.generation import generate
 from switchd.traffic.trace import Trace
-from switchd.traffic.workloads import generate
 from switchd.version import __version__
 
 Row = dict[str, Any]
