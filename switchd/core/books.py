@@ -1,54 +1,85 @@
-"""The port's accounts: received = transmitted + pending + dropped, in packets and in weight."""
+"""The port's accounts: received = transmitted + pending + dropped, in packets, weight and bytes."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from math import fsum
 from typing import Any, Protocol
 
-from switchd.core.packet import DROP_REASONS, DropReason
+from switchd.core.packet import DEFAULT_FLOW, DROP_REASONS, DropReason
 
 OTHER_FLOW = "other"
 
 
+@dataclass(slots=True, repr=False)
 class Tally:
-    __slots__ = ("packets", "weight")
-
-    def __init__(self, packets: int = 0, weight: float = 0.0) -> None:
-        self.packets = packets
-        self.weight = weight
+    packets: int = 0
+    weight: float = 0.0
+    bytes: int | None = None  # None on a slot link.
 
     @classmethod
-    def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+    def total(cls, tallies: Iterable["Tally"], counts_bytes: bool = False) -> "Tally":
+        """It has bytes if a part has. `counts_bytes` settles that when there are no parts."""
         parts = list(tallies)
-        return cls(sum(part.packets for part in parts), fsum(part.weight for part in parts))
+        sizes = [part.bytes for part in parts if part.bytes is not None]
+        return cls(
+            sum(part.packets for part in parts),
+            fsum(part.weight for part in parts),
+            sum(sizes) if sizes or counts_bytes else None,
+        )
 
     def as_dict(self) -> dict[str, float]:
-        return {"packets": self.packets, "weight": self.weight}
+        counts = {"packets": self.packets, "weight": self.weight}
+        return counts if self.bytes is None else counts | {"bytes": self.bytes}
 
     def __repr__(self) -> str:
-        return f"Tally(packets={self.packets}, weight={self.weight!r})"
+        return f"Tally({', '.join(f'{key}={value!r}' for key, value in self.as_dict().items())})"
 
 
+@dataclass(slots=True, init=False)
 class FlowBooks:
-    __slots__ = ("dropped", "received", "transmitted")
+    received: Tally
+    transmitted: Tally
+    dropped: dict[DropReason, Tally]
 
-    def __init__(self) -> None:
-        self.received = Tally()
-        self.transmitted = Tally()
-        self.dropped: dict[DropReason, Tally] = {reason: Tally() for reason in DROP_REASONS}
+    def __init__(
+        self, reasons: Iterable[DropReason] = DROP_REASONS, counts_bytes: bool = False
+    ) -> None:
+        size = 0 if counts_bytes else None
+        self.received = Tally(bytes=size)
+        self.transmitted = Tally(bytes=size)
+        self.dropped = {reason: Tally(bytes=size) for reason in reasons}
 
 
 class Books(dict[str, FlowBooks]):
-    """Books by flow. Flows beyond the first `max_flows` share the page `other`."""
+    """Books by flow: `default`, the first `max_flows` others, and the page `other` for the rest."""
 
-    def __init__(self, max_flows: int | None = None) -> None:
+    def __init__(self, max_flows: int | None = None, counts_bytes: bool = False) -> None:
         super().__init__()
         self.max_flows = max_flows
+        self.counts_bytes = counts_bytes
+        self.reasons = DROP_REASONS
 
     def __missing__(self, flow: str) -> FlowBooks:
-        if self.max_flows is not None and len(self) >= self.max_flows and flow != OTHER_FLOW:
-            return self[OTHER_FLOW]
-        page = self[flow] = FlowBooks()
+        """A flow that has no page reads as zeros, and reading gives it none."""
+        return FlowBooks(self.reasons, self.counts_bytes)
+
+    def page_for(self, flow: str) -> FlowBooks:
+        """The page on which this flow is counted, which is made if need be."""
+        if self.max_flows is not None and flow != DEFAULT_FLOW and flow not in self:
+            named = len(self) - (DEFAULT_FLOW in self) - (OTHER_FLOW in self)
+            if named >= self.max_flows:
+                flow = OTHER_FLOW
+        page = self[flow] = self[flow]
         return page
+
+    def list_reason(self, reason: DropReason) -> None:
+        if reason not in self.reasons:
+            self.reasons += (reason,)
+            for page in self.values():
+                page.dropped[reason] = Tally(bytes=0 if self.counts_bytes else None)
+
+    def total(self, tallies: Iterable[Tally]) -> Tally:
+        return Tally.total(tallies, self.counts_bytes)
 
 
 class Accounts(Protocol):

@@ -6,6 +6,7 @@ from math import fsum, inf, nextafter
 from operator import add, attrgetter
 
 from switchd.core import chain
+from switchd.core.link import ByteLink, Supply
 from switchd.core.packet import Packet
 from switchd.core.tree import Fold, PacketTree
 
@@ -19,23 +20,54 @@ def _least(field: str) -> Fold[Packet]:
 
 _WEIGHT_OF = attrgetter("weight")
 HEAVIEST = _least("negated_weight")
-LIGHTEST = _least("weight")
+LIGHTEST: Fold[Packet] = Fold(
+    partial(min, key=attrgetter("density")),
+    lambda earlier, later: later if later.density < earlier.density else earlier,
+)
 OLDEST = _least("number")
 WEIGHT: Fold[float] = Fold(lambda packets: fsum(map(_WEIGHT_OF, packets)), add)
+BYTES: Fold[int] = Fold(lambda packets: sum(map(attrgetter("size"), packets)), add)
+_TOP_WEIGHT: Fold[float] = Fold(lambda packets: max(map(_WEIGHT_OF, packets), default=0.0), max)
+
+
+def first_weighing(tree: PacketTree, weight: float) -> Packet | None:
+    """The earliest packet whose own weight, rather than its density, is at least this."""
+    node = tree.root
+    while node.height:
+        node = node.left if _TOP_WEIGHT.of(node.left) >= weight else node.right
+    return next((packet for packet in node.packets if packet.weight >= weight), None)
 
 
 class Buffer:
     """The packets pending in `slot`. Only iteration takes time in proportion to their number.
 
     A scheduler is never asked about an empty buffer, so the methods that return a packet may
-    count on there being one.
+    count on there being one. "Heavy" and "light" go by density, which on a slot link is the weight.
     """
 
-    __slots__ = ("_tree", "slot")
+    __slots__ = ("_tree", "counts_bytes", "mtu", "position", "slot", "slot_seconds", "supply")
+    supply: Supply  # Only on a byte link.
 
     def __init__(self, tree: PacketTree, slot: int = 0) -> None:
         self._tree = tree
         self.slot = slot
+        self.slot_seconds = 0.001
+        self.counts_bytes = False
+        self.mtu = 1  # The most of a packet's `remaining` that one pick sends.
+        self.position = 0  # The byte of `supply` at which the link is next free.
+
+    def use(self, link: ByteLink) -> None:
+        """For the port: the link's bandwidth holds from this slot."""
+        self.counts_bytes, self.mtu, self.slot_seconds = True, link.mtu, link.slot_seconds
+        self.supply = link.supply(self.slot)
+
+    def room(self, expires: int) -> int:
+        """The bytes, or on a slot link the slots, from the next pick until then if all stays up."""
+        if self.counts_bytes:
+            room = self.supply.before(expires) - self.position
+        else:
+            room = expires - self.slot
+        return room if room > 0 else 0
 
     def __len__(self) -> int:
         return self._tree.size
@@ -81,8 +113,14 @@ class Buffer:
         return HEAVIEST.over(self._tree.expiring(after, by))
 
     def earliest_at_least(self, weight: float) -> Packet | None:
-        """The earliest packet of at least this weight. It is always on the chain."""
+        """The earliest packet whose own weight is at least this, on either kind of link."""
+        if self.counts_bytes:
+            return first_weighing(self._tree, weight)
         return chain.first_reaching(self._tree.root.staircase(), weight)
+
+    def earliest_as_dense(self, density: float) -> Packet | None:
+        """The earliest packet of at least this density. It is always on the chain."""
+        return chain.first_reaching(self._tree.root.staircase(), density)
 
     def chain(self) -> Iterator[Packet]:
         """The heaviest packet, then the heaviest that is due strictly before it, and so on."""
@@ -92,11 +130,11 @@ class Buffer:
 
     def chain_rank(self, packet: Packet) -> int:
         """The i for which this chain packet is hᵢ, counting from 1."""
-        return chain.count_above(self._tree.root.staircase(), nextafter(packet.weight, 0))
+        return chain.count_above(self._tree.root.staircase(), nextafter(packet.density, 0))
 
     def chain_mass(self, packet: Packet) -> float:
         """The sum of 1 − wᵢ₊₁/wᵢ over the chain packets above this chain packet."""
-        return chain.mass_above(self._tree.root.staircase(), packet.weight)
+        return chain.mass_above(self._tree.root.staircase(), packet.density)
 
     def chain_at(self, mass: float) -> Packet:
         """The last chain packet whose `chain_mass` is at most `mass`, for 0 ≤ mass < 1."""

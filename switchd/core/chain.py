@@ -3,6 +3,7 @@
 Read earliest first, the chain is the packets that outweigh everything before them: a staircase.
 The *mass* of a step is 1 − (weight of the step before)/(its own weight). That is Mix-R's
 probability for it while probability lasts; the lowest step has mass 1 and so takes the rest.
+"Weight" here is a packet's density, which on a slot link is the same.
 
 The chain can be as long as the buffer, so it is never listed for a draw. Each branch of the tree
 knows the mass that its later half shows above its earlier half, which makes a draw O(log² n).
@@ -23,7 +24,7 @@ class Steps:
 
     def __init__(self, leaf: list[Packet]) -> None:
         self.packets = packets = staircase(leaf)
-        self.weights = weights = [packet.weight for packet in packets]
+        self.weights = weights = [packet.density for packet in packets]
         self.top = upper = weights[-1]
         self.masses = masses = [mass := 0.0]  # masses[k] is the mass of the k highest steps.
         for lower in weights[-2::-1]:
@@ -34,7 +35,7 @@ class Steps:
     def hides(self, packet: Packet) -> bool:
         """Whether an earlier packet is as heavy, so that this one's presence changes nothing."""
         before = bisect_left(self.packets, packet)
-        return before > 0 and self.weights[before - 1] >= packet.weight
+        return before > 0 and self.weights[before - 1] >= packet.density
 
 
 @final
@@ -58,8 +59,8 @@ def staircase(packets: list[Packet]) -> list[Packet]:
     steps = []
     top = 0.0
     for packet in packets:
-        if packet.weight > top:
-            top = packet.weight
+        if packet.density > top:
+            top = packet.density
             steps.append(packet)
     return steps
 
@@ -118,7 +119,7 @@ def step_down(steps: list[Packet], mass: float) -> Packet:
     step = steps.pop()
     while steps:
         lower = steps.pop()
-        mass -= 1.0 - lower.weight / step.weight
+        mass -= 1.0 - lower.density / step.density
         if mass < 0.0:
             break
         step = lower

@@ -79,12 +79,21 @@ class Hindsight:
         else:
             waiting.remove(best)
             heappush(self._chosen, (best.expires, best.arrival))
+        self.skip(slot)
+        return best.weight
+
+    def next_expiry(self) -> float:
+        waiting = self._waiting.head[0].expires if self._waiting.size else inf
+        return min(waiting, self._chosen[0][0]) if self._chosen else waiting
+
+    def skip(self, slot: int) -> None:
+        """End this slot, with no further use of it."""
+        past = self._past
         while self._chosen and self._chosen[0][0] <= slot + 1:
             self._use_spare(heappop(self._chosen)[1])
             if past.size > len(self._chosen) and (full := _ROOM.first_at_most(past, -1, -inf)):
                 past.remove(LIGHTEST.over(past.expiring(by=full.expires)) or full)
         self._expire(slot + 1)
-        return best.weight
 
     def forget_some(self) -> None:
         waiting = self._waiting

@@ -12,11 +12,14 @@ from bisect import insort
 from collections.abc import Iterator
 from heapq import heappop, heappush, heapreplace
 from math import inf
+from typing import Literal
 
 from switchd.core.hindsight import Hindsight
 from switchd.core.packet import Packet, bare_packet
 
 MOST_LEVELS = 256
+
+Kind = Literal["exact", "upper-bound", "lower-bound"]
 
 
 class Levels:
@@ -71,6 +74,19 @@ class Levels:
             weights.remove(weight)
         return gain
 
+    def next_expiry(self) -> int:
+        return min(heap[0] for heap in self._deadlines.values())
+
+    def skip(self, slot: int) -> None:
+        """Let this slot pass unused."""
+        for weight, heap in list(self._deadlines.items()):
+            while heap and heap[0] <= slot + 1:
+                heappop(heap)
+                self.size -= 1
+            if not heap:
+                del self._deadlines[weight]
+                self.weights.remove(weight)
+
     def forget_some(self) -> None:
         heap = self._deadlines[self.weights[0]]
         heap.pop()
@@ -89,11 +105,20 @@ class Optimum:
         self.slot = 0
         self.weight = 0.0
         self.exact = True
+        self.up = True
         self._limit = limit
         self._method: Levels | Hindsight = Levels()
 
     def __len__(self) -> int:
         return self._method.size
+
+    @property
+    def kind(self) -> Kind:
+        return "exact" if self.exact else "lower-bound"
+
+    def set_up(self, up: bool) -> None:
+        """From the present slot on. While the link is down, slots carry nothing."""
+        self.up = bool(up)
 
     def admit(self, packet: Packet) -> None:
         """Take a packet that arrives in the present slot. Its `number` must be its own."""
@@ -111,7 +136,10 @@ class Optimum:
     def run_until(self, slot: float) -> None:
         """Play every slot before this one; with infinity, until nothing is left."""
         while self.slot < slot and self._method.size:
-            if gain := self._method.play(self.slot):
+            if not self.up:
+                self.slot = int(min(slot, self._method.next_expiry())) - 1
+                self._method.skip(self.slot)
+            elif gain := self._method.play(self.slot):
                 self.weight += gain
             else:
                 self._method = Levels()

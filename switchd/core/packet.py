@@ -1,35 +1,63 @@
 """A packet, and the limits that hold for it by every way in."""
 
+from collections.abc import Hashable
 from contextlib import suppress
-from typing import Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from switchd.core.errors import InputError, quote
 
 MAX_WEIGHT = 1e30  # Keeps every total finite.
 MAX_DEADLINE = 10**15  # Keeps slot numbers exact in JSON readers that only have doubles.
 MAX_DEADLINE_MS = 1e12
+MAX_SIZE = 10**12  # In bytes.
 MAX_LABEL_LENGTH = 256  # Of an id or a flow, in characters.
 DEFAULT_FLOW = "default"
 
-DropReason = Literal["expired", "overflow", "late", "withdrawn", "shutdown"]
-DROP_REASONS: tuple[DropReason, ...] = get_args(DropReason)
+DropReason = Literal["expired", "overflow", "late", "withdrawn", "shutdown", "superseded", "aqm"]
+# Those that all books list. The others are listed only where they can occur.
+DROP_REASONS: tuple[DropReason, ...] = ("expired", "overflow", "late", "withdrawn", "shutdown")
 
 
 class Packet(NamedTuple):
     """A packet that a port has admitted. It may be sent in slots `arrival` to `expires - 1`.
 
-    Packets sort earliest first, with ties to the heavier and then to the older. The first three
+    Packets sort earliest first, with ties to the denser and then to the older. The first three
     fields are in that order so that the comparison runs in C. Read fields by name.
     """
 
     expires: int
-    negated_weight: float
+    negated_weight: float  # The density, negated.
     number: int  # Order of admission.
     weight: float
     arrival: int
     flow: str
     id: str | None
     payload: Any
+
+    @property
+    def size(self) -> int | None:
+        """In bytes, with the link's overhead."""
+        return None
+
+    @property
+    def stream(self) -> Hashable:
+        """The key of its connection or topic, if it has one."""
+        return None
+
+    @property
+    def remaining(self) -> int:
+        """The bytes that are still to be sent; 1 on a slot link."""
+        return 1
+
+    @property
+    def density(self) -> float:
+        """Weight for each remaining byte; the weight itself on a slot link."""
+        return self.weight
+
+    @property
+    def whole(self) -> "Packet":
+        """The packet as it was admitted: this one, unless this is the rest of a partly sent one."""
+        return self
 
     def __hash__(self) -> int:
         return self.number  # The payload need not be hashable.
@@ -39,6 +67,77 @@ class Packet(NamedTuple):
             f"Packet(weight={self.weight:g}, arrival={self.arrival}, expires={self.expires}, "
             f"flow={self.flow!r}, id={self.id!r})"
         )
+
+
+class _SizedFields(NamedTuple):
+    expires: int
+    negated_weight: float
+    number: int
+    weight: float
+    arrival: int
+    flow: str
+    id: str | None
+    payload: Any
+    size: int | None
+    stream: Hashable
+    remaining: int
+    density: float
+    rest_of: Packet | None
+
+
+class SizedPacket(_SizedFields, Packet):  # type: ignore[misc]
+    """A packet with a size or a stream. The others do not pay for these fields."""
+
+    __slots__ = ()
+    __repr__ = Packet.__repr__
+
+    @property
+    def whole(self) -> Packet:
+        return self.rest_of or self
+
+    def _replace(self, **changes: Any) -> "SizedPacket":  # type: ignore[override]
+        if "negated_weight" in changes:
+            changes.setdefault("density", -changes["negated_weight"])
+        return super()._replace(**changes)
+
+
+if not TYPE_CHECKING:
+    Packet.density = Packet.weight  # The same as the property, at the speed of a field.
+
+
+def density_of(weight: float, size: int) -> float:
+    """weight / size, rounded to 32 bits by Veltkamp's method.
+
+    Packets weighed by the kilobyte must tie, whatever the last bits of each quotient are.
+    """
+    density = weight / size
+    spread = density * 2097153.0  # 2²¹ + 1
+    return spread - (spread - density) or 5e-324
+
+
+def rest_of(packet: Packet, sent: int) -> Packet:
+    """What is left when this many more bytes have gone."""
+    remaining = packet.remaining - sent
+    density = density_of(packet.weight, remaining)
+    return tuple.__new__(
+        SizedPacket, (packet.expires, -density, *packet[2:10], remaining, density, packet.whole)
+    )
+
+
+def checked_size(size: Any, overhead: int | None) -> int | None:
+    """`overhead` is None on a slot link, where a packet needs no size."""
+    if size is None:
+        if overhead is None:
+            return None
+        raise InputError("a packet needs a size on a link with a bandwidth")
+    least = 1 if overhead == 0 else 0
+    with suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(size, bool) and least <= int(size) == size <= MAX_SIZE:
+            return int(size)
+    raise InputError(
+        f"a packet's size is a whole number of bytes from {least} to {MAX_SIZE:,}, "
+        f"not {quote(size)}"
+    )
 
 
 def checked_numbers(weight: Any, deadline: Any) -> tuple[float, int]:
@@ -54,6 +153,12 @@ def checked_numbers(weight: Any, deadline: Any) -> tuple[float, int]:
     )
 
 
-def bare_packet(number: int, arrival: int, weight: float, expires: int) -> Packet:
-    """For work that needs no port, and only a packet's numbers."""
+def bare_packet(
+    number: int, arrival: int, weight: float, expires: int, size: int | None = None
+) -> Packet:
+    """For work that needs no port. A `size`, with the overhead, makes it one of a byte link."""
+    if size is not None:
+        density = density_of(weight, size)
+        fields = expires, -density, number, weight, arrival, "", None, None
+        return tuple.__new__(SizedPacket, (*fields, size, None, size, density, None))
     return tuple.__new__(Packet, (expires, -weight, number, weight, arrival, "", None, None))

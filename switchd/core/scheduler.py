@@ -1,6 +1,7 @@
 """The scheduler protocol: one method that a rule must have, and a few that it may."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from math import fsum, isclose
 from random import Random
 from typing import Any
@@ -10,7 +11,16 @@ from switchd.core.errors import SchedulerError, quote
 from switchd.core.guarantee import Guarantee
 from switchd.core.packet import Packet
 
-Choice = Packet | None | Mapping[Packet, float] | Mapping[Packet | None, float]
+
+@dataclass(frozen=True, slots=True)
+class Drop:
+    """A choice: drop this pending packet, for the reason `aqm`, and ask again."""
+
+    packet: Packet
+
+
+Pick = Packet | Drop | None
+Choice = Pick | Mapping[Packet, float] | Mapping[Packet | None, float] | Mapping[Pick, float]
 
 
 class Scheduler:
@@ -21,6 +31,8 @@ class Scheduler:
     source = ""  # Whose rule it is.
     reconstructed = False  # Written down without the published text at hand.
     needs_deadlines = True  # False if the order of deadlines is all that it uses.
+    on_bytes = True  # False if it counts on every packet taking one slot.
+    drops = False  # True if it may choose a `Drop`.
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A class with its own `choose` is a new rule: its parent's draw and proofs are not its."""
@@ -30,16 +42,16 @@ class Scheduler:
                 setattr(cls, name, getattr(Scheduler, name))
 
     def choose(self, buffer: Buffer) -> Choice:
-        """A pending packet, None to send nothing, or a mapping of those to probabilities.
+        """A pending packet, None to send nothing, a `Drop`, or a mapping of those to chances.
 
         This must change nothing: it is also called just to look. The buffer is never empty.
         """
         raise NotImplementedError("a scheduler needs a method choose(self, buffer)")
 
-    def draw(self, buffer: Buffer, random: Random) -> Packet | None:
+    def draw(self, buffer: Buffer, random: Random) -> Pick:
         """Draw from `choose`. Override this if a draw is cheaper than listing the choices."""
         choice = self.choose(buffer)
-        if choice is None or isinstance(choice, Packet):
+        if choice is None or isinstance(choice, (Packet, Drop)):
             return choice
         odds = distribution(choice, buffer)
         return random.choices(list(odds), list(odds.values()))[0]
@@ -48,17 +60,28 @@ class Scheduler:
         """The packet is now pending. A scheduler that takes over a port hears of all of them."""
 
     def decided(self, buffer: Buffer, packet: Packet | None) -> None:
-        """The packet, still in the buffer, is about to be sent; None if the slot stays idle."""
+        """The packet, still in the buffer, is about to leave it; None if the slot stays idle."""
+
+    def resumed(self, rest: Packet) -> None:
+        """A piece of the packet last decided has gone, and this rest of it is pending."""
+        self.admitted(rest)
 
     def dropped(self, packet: Packet) -> None:
-        """A pending packet has left unsent."""
+        """A pending packet has left the buffer unsent."""
 
 
-def distribution(choice: Any, buffer: Buffer) -> dict[Packet | None, float]:
+def hook(scheduler: Scheduler, name: str) -> Callable[..., None] | None:
+    """The method, or None if it is the base class's, which is not worth a call."""
+    method: Callable[..., None] = getattr(scheduler, name)
+    return None if getattr(method, "__func__", None) is getattr(Scheduler, name) else method
+
+
+def distribution(choice: Any, buffer: Buffer) -> dict[Any, float]:
     """Any answer of `choose` as positive probabilities. Nonsense raises SchedulerError."""
     odds = choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)]
-    for packet, probability in odds:
-        if packet is not None and packet not in buffer:
+    for pick, probability in odds:
+        packet = pick.packet if isinstance(pick, Drop) else pick
+        if pick is not None and packet not in buffer:
             raise SchedulerError(f"it chose {quote(packet)}, which is not a pending packet")
         if not probability >= 0:
             raise SchedulerError(f"it gave the probability {quote(probability)}")

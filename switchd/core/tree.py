@@ -168,6 +168,11 @@ class PacketTree:
 
     def remove(self, packet: Packet) -> None:
         """Take out this very packet, or raise KeyError."""
+        if not self.discard(packet):
+            raise KeyError(packet)
+
+    def discard(self, packet: Packet) -> bool:
+        """Take out this very packet. Returns whether it was there."""
         node = self.root
         node.cache = None
         while node.height:
@@ -176,13 +181,13 @@ class PacketTree:
         packets = node.packets
         index = bisect_left(packets, packet)
         if index == len(packets) or packets[index] is not packet:
-            raise KeyError(packet)
+            return False
         del packets[index]
         self.size -= 1
         if node.stairs is not None and not node.stairs.hides(packet):
             self._forget_stairs(packet)
         if node is self.root:
-            return
+            return True
         if self.size <= LEAF_SIZE // 2:
             self.head = list(self)
             self.root = Node(self.head)
@@ -196,6 +201,7 @@ class PacketTree:
             else:
                 branches[-1].right = sibling
             self._repair(branches)
+        return True
 
     def pop_expired(self, slot: int) -> list[Packet]:
         """Take out the first leaf's packets that are gone by this slot. There must be one."""

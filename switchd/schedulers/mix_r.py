@@ -21,7 +21,7 @@ def down_the_chain(buffer: Buffer, share: Callable[[float, float], float]) -> di
     chain = buffer.chain()
     packet = next(chain)
     for lighter in chain:
-        probability = share(packet.weight, lighter.weight)
+        probability = share(packet.density, lighter.density)
         if probability >= rest:
             break
         odds[packet] = probability
@@ -39,14 +39,14 @@ def last_with_a_chance(buffer: Buffer) -> Packet:
 def probability_of(packet: Packet, buffer: Buffer) -> float:
     """Of one chain packet, without walking the chain."""
     lighter = buffer.heaviest_expiring(by=packet.expires - 1)
-    share = 1 if lighter is None else 1 - lighter.weight / packet.weight
+    share = 1 if lighter is None else 1 - lighter.density / packet.density
     return max(0, min(share, 1 - buffer.chain_mass(packet)))
 
 
 def expected_gain(buffer: Buffer) -> float:
     """Σ pᵢwᵢ. The sum telescopes, since pᵢwᵢ = wᵢ − wᵢ₊₁ above hₙ."""
     last = last_with_a_chance(buffer)
-    return buffer.heaviest().weight - last.weight * buffer.chain_mass(last)
+    return buffer.heaviest().density - last.density * buffer.chain_mass(last)
 
 
 class MixR(Scheduler):

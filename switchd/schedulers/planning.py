@@ -9,6 +9,8 @@ from switchd.core.scheduler import Scheduler
 class PlanScheduler(Scheduler):
     """Keeps the plan of the pending packets. A subclass calls `plan(buffer)` in `choose`."""
 
+    on_bytes = False
+
     def __init__(self) -> None:
         self._plan = Plan()
 

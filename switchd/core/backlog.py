@@ -1,0 +1,327 @@
+"""The half of a port that holds packets: admission, drops, the books, and who hears of them.
+
+Whatever a scheduler or a watcher does, every admitted packet ends as transmitted or dropped,
+exactly once. So an error from either is held until the admission or the slot is complete.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from math import inf
+from operator import attrgetter
+from random import Random
+from typing import Any, Literal, get_args
+
+from switchd.core.books import Books, Tally
+from switchd.core.buffer import BYTES, Buffer
+from switchd.core.errors import InputError, SchedulerError, unknown
+from switchd.core.failure import check_scheduler, scheduler_error
+from switchd.core.link import ByteLink
+from switchd.core.packet import (
+    DEFAULT_FLOW,
+    MAX_DEADLINE,
+    MAX_SIZE,
+    MAX_WEIGHT,
+    DropReason,
+    Packet,
+    SizedPacket,
+    checked_numbers,
+    checked_size,
+    density_of,
+)
+from switchd.core.scheduler import Scheduler, hook
+from switchd.core.tree import PacketTree
+
+Overflow = Literal["drop-lightest", "drop-tail"]
+
+_new_tuple = tuple.__new__  # Skips a Python-level constructor on the hottest line.
+
+
+class Backlog:
+    """The base of `Port`, which adds time and the link."""
+
+    def __init__(
+        self, capacity: int | None, overflow: Overflow, seed: int, books: Books, link: ByteLink | None
+    ) -> None:
+        if capacity is not None and (capacity < 1 or capacity % 1):
+            raise InputError(f"capacity must be a whole number from 1, not {capacity}")
+        if overflow not in get_args(Overflow):
+            raise InputError(unknown("overflow policy", str(overflow), get_args(Overflow)))
+        self.capacity = capacity
+        self.overflow = overflow
+        self.seed = seed
+        self.flows = books
+        self.link = link
+        self.wasted_bytes = 0  # Sent of packets that were then dropped.
+        self.on_admit: Callable[[Packet], object] | None = None
+        self.on_transmit: Callable[[Packet, int], object] | None = None
+        self.on_drop: Callable[[Packet, DropReason, int], object] | None = None
+        self.on_failure: Callable[[SchedulerError], Scheduler] | None = None
+        self._tree = PacketTree()
+        self.buffer = Buffer(self._tree)
+        self._count = 0
+        self._error: BaseException | None = None
+        # Of a byte link. The piece on the link ends at `buffer.position`.
+        self._sending: Packet | None = None  # Pending, but not in the tree.
+        self._piece = 0
+        self._rests: dict[int, Packet] = {}  # What is left of partly sent packets, by number.
+        self._in_order: dict[Hashable, OrderedDict[int, Packet]] = {}  # By stream, then number.
+
+    @property
+    def slot(self) -> int:
+        return self.buffer.slot
+
+    @property
+    def received(self) -> Tally:
+        return self.flows.total(page.received for page in self.flows.values())
+
+    @property
+    def transmitted(self) -> Tally:
+        return self.flows.total(page.transmitted for page in self.flows.values())
+
+    @property
+    def pending(self) -> Tally:
+        """The packet on the link is pending too, and a partly sent one counts whole."""
+        size = None if self.link is None else BYTES.of(self._tree.root)
+        parts = [Tally(len(self.buffer), self.buffer.weight(), size)]
+        if self._sending is not None:
+            parts.append(Tally(1, self._sending.weight, self._sending.size))
+        return Tally.total(parts)
+
+    @property
+    def pending_packets(self) -> int:
+        """`pending.packets`, at no cost."""
+        return self._tree.size + (self._sending is not None)
+
+    @property
+    def sending(self) -> Packet | None:
+        """The packet of which a piece is on the link, as it was admitted."""
+        return None if self._sending is None else self._sending.whole
+
+    @property
+    def dropped(self) -> dict[DropReason, Tally]:
+        books = self.flows
+        return {why: books.total(x.dropped[why] for x in books.values()) for why in books.reasons}
+
+    @property
+    def has_drawn(self) -> bool:
+        """Whether the present scheduler has used any randomness."""
+        return self._random.getstate() != Random(self._random_seed).getstate()
+
+    def list_drop_reason(self, reason: DropReason) -> None:
+        """Show `superseded` or `aqm` in the books from now on, even at zero."""
+        if reason not in get_args(DropReason):
+            raise InputError(unknown("drop reason", str(reason), get_args(DropReason)))
+        self.flows.list_reason(reason)
+
+    def set_scheduler(self, scheduler: Scheduler) -> None:
+        """Hand the pending packets to a fresh scheduler."""
+        check_scheduler(scheduler, self.link is not None)
+        self.scheduler = scheduler
+        if scheduler.drops:
+            self.flows.list_reason("aqm")
+        self._idle_slots = self._idle_until = 0
+        # Seeded anew, so that what follows does not depend on how many draws came before.
+        self._random_seed = f"{self.seed}/{self.slot}"
+        self._random = Random(self._random_seed)
+        self._on_admitted, self._on_decided, self._on_dropped = (
+            hook(scheduler, name) for name in ("admitted", "decided", "dropped")
+        )
+        self._on_resumed = hook(scheduler, "resumed") or self._on_admitted
+        self._inherited = self._sending  # Its rest will be news to this scheduler.
+        if self._on_admitted is not None:
+            try:
+                for packet in sorted(self._tree, key=attrgetter("number")):
+                    self._on_admitted(packet)
+            except BaseException as error:
+                self._fail(error)
+
+    def admit(
+        self,
+        weight: float,
+        deadline: int,
+        flow: str = DEFAULT_FLOW,
+        id: str | None = None,
+        payload: Any = None,
+        size: int | None = None,
+        stream: Hashable = None,
+        in_order: bool = False,
+    ) -> Packet:
+        """Receive a packet that may be sent in the next `deadline` slots.
+
+        The link's overhead is added to `size`. With `in_order`, the packet never leaves before an
+        older pending one of its `stream` that was also admitted so.
+        """
+        if not (
+            type(weight) is float
+            and type(deadline) is int
+            and 0.0 < weight <= MAX_WEIGHT
+            and 0 <= deadline <= MAX_DEADLINE
+        ):
+            weight, deadline = checked_numbers(weight, deadline)
+        slot, number, link = self.buffer.slot, self._count + 1, self.link
+        packet: Packet
+        if link is None and size is None and stream is None:
+            packet = _new_tuple(
+                Packet, (slot + deadline, -weight, number, weight, slot, flow, id, payload)
+            )
+        else:
+            if type(size) is not int or not 0 < size <= MAX_SIZE:
+                size = checked_size(size, None if link is None else link.overhead)
+            hash(stream)  # Fails now, while nothing has been counted.
+            remaining, density = 1, weight
+            if link is not None and size is not None:
+                size = remaining = size + link.overhead
+                density = density_of(weight, size)
+            packet = _new_tuple(
+                SizedPacket,
+                (slot + deadline, -density, number, weight, slot, flow, id, payload,
+                 size, stream, remaining, density, None),
+            )  # fmt: skip
+        self._count = number
+        tally = (self.flows.get(flow) or self.flows.page_for(flow)).received
+        tally.packets += 1
+        tally.weight += weight
+        if link is not None:
+            tally.bytes += size  # type: ignore[operator]
+        if self.on_admit is not None:
+            try:
+                self.on_admit(packet)
+            except BaseException as error:
+                self._hold(error)
+        if not deadline:
+            self._write_off(packet, "late", slot)
+        elif self.capacity is None or self._make_room(packet, self.capacity):
+            self._tree.add(packet)
+            if in_order:
+                self._in_order.setdefault(stream, OrderedDict())[number] = packet
+            if self._on_admitted is not None:
+                self._tell(self._on_admitted, packet)
+        if self._error is not None:
+            self._raise()
+        return packet
+
+    def is_pending(self, packet: Packet) -> bool:
+        return self._pending_part(packet) is not None
+
+    def withdraw(self, packet: Packet, reason: DropReason = "withdrawn") -> None:
+        """Drop a pending packet, even one that is partly sent or on the link now."""
+        part = self._pending_part(packet)
+        if part is None:
+            raise InputError(f"{packet!r} is not pending")
+        if reason not in self.flows.reasons:
+            self.list_drop_reason(reason)
+        self._drop(part, reason, self.slot)
+        self._raise()
+
+    def shut_down(self, most: float = inf) -> None:
+        """Drop all that is pending; or `most` packets of it, for a caller that works in turns."""
+        if self._sending is not None and most > 0:
+            self._drop(self._sending, "shutdown", self.slot)
+            most -= 1
+        while self._tree.size and most > 0:
+            self._drop(self._tree.head[0], "shutdown", self.slot)
+            most -= 1
+        self._raise()
+
+    def _make_room(self, packet: Packet, capacity: int) -> bool:
+        """Whether the newcomer may stay. The packet on the link takes room, but is no victim."""
+        if self._tree.size + (self._sending is not None) < capacity:
+            return True
+        if self.overflow == "drop-lightest" and self._tree.size:
+            victim = self.buffer.lightest()
+            if victim.density < packet.density:
+                self._drop(victim, "overflow", packet.arrival)
+                return True
+        self._write_off(packet, "overflow", packet.arrival)
+        return False
+
+    def _pending_part(self, packet: Packet) -> Packet | None:
+        """The packet itself or its rest, whichever the port now holds."""
+        if not isinstance(packet, Packet):
+            return None
+        part = self._rests.get(packet.number, packet)
+        if part.whole is packet.whole and (part is self._sending or part in self._tree):
+            return part
+        return None
+
+    def _next_of_stream(self, packet: Packet) -> Packet:
+        """The packet that must leave first, if the scheduler asks for this one."""
+        queue = self._in_order.get(packet.stream)
+        if queue is None or packet.number not in queue:
+            return packet
+        first = next(iter(queue.values()))
+        return self._rests.get(first.number, first)
+
+    def _leave_stream(self, packet: Packet) -> None:
+        queue = self._in_order.get(packet.stream)
+        if queue and queue.pop(packet.number, None) and not queue:
+            del self._in_order[packet.stream]
+
+    def _expire(self, slot: int) -> None:
+        """Drop what had its last chance in this slot."""
+        tree = self._tree
+        while tree.size and tree.head[0].expires <= slot + 1:
+            if self._on_dropped is None:
+                for expired in tree.pop_expired(slot + 1):
+                    self._write_off(expired, "expired", slot)
+            else:  # A scheduler that listens must find the buffer as it is after each one.
+                self._drop(tree.head[0], "expired", slot)
+
+    def _drop(self, packet: Packet, reason: DropReason, slot: int) -> None:
+        buffer = self.buffer
+        if packet is self._sending:  # The scheduler has let it go already, and hears nothing.
+            now = buffer.supply.before(buffer.slot)
+            self.wasted_bytes += self._piece - max(0, min(self._piece, buffer.position - now))
+            self._sending, buffer.position = None, now
+            self._write_off(packet, reason, slot)
+            return
+        self._tree.remove(packet)
+        listener = self._on_dropped
+        self._write_off(packet, reason, slot)
+        if listener is not None and listener is self._on_dropped:
+            self._tell(listener, packet)
+
+    def _write_off(self, packet: Packet, reason: DropReason, slot: int) -> None:
+        tally = (self.flows.get(packet.flow) or self.flows.page_for(packet.flow)).dropped[reason]
+        tally.packets += 1
+        tally.weight += packet.weight
+        if self.link is not None:
+            if self._rests and self._rests.pop(packet.number, None):
+                self.wasted_bytes += packet.whole.remaining - packet.remaining
+                packet = packet.whole
+            tally.bytes += packet.remaining  # type: ignore[operator]
+        if self._in_order:
+            self._leave_stream(packet)
+        if self.on_drop is not None:
+            try:
+                self.on_drop(packet, reason, slot)
+            except BaseException as error:
+                self._hold(error)
+
+    def _tell(self, listener: Callable[[Packet], None], packet: Packet) -> None:
+        try:
+            listener(packet)
+        except BaseException as error:
+            try:
+                self._fail(error)
+            except BaseException as failure:
+                self._hold(failure)
+
+    def _fail(self, cause: BaseException) -> None:
+        # An interrupt is the user's doing. All else, even sys.exit(), is the plug-in's.
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause
+        error = scheduler_error(self.scheduler, self.slot, cause)
+        if self.on_failure is None:
+            raise error
+        self.set_scheduler(self.on_failure(error))
+
+    def _hold(self, error: BaseException) -> None:
+        if self._error is None:
+            self._error = error
+
+    def _raise(self) -> None:
+        """Raise the first error that was held, if there is one."""
+        error, self._error = self._error, None
+        if error is not None:
+            raise error

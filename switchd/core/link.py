@@ -1,0 +1,89 @@
+"""A link that counts bytes, and how many it offers before each slot. docs/link.md has the rules."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from math import inf
+from typing import NamedTuple
+
+from switchd.core.bandwidth import Bandwidth
+from switchd.core.errors import InputError, quote
+from switchd.core.packet import MAX_SIZE
+from switchd.core.timetable import MILLISECOND, SECOND
+
+
+@dataclass(frozen=True)
+class ByteLink:
+    bandwidth: Bandwidth
+    slot: int | Fraction = MILLISECOND  # Its length, in nanoseconds.
+    mtu: int = 1500  # The most bytes that go without interruption.
+    overhead: int = 0  # Bytes added to the size of each packet.
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.bandwidth, Bandwidth):
+            raise InputError(f"{quote(self.bandwidth)} is not a Bandwidth")
+        if type(self.slot) not in (int, Fraction) or self.slot < 1:
+            raise InputError(f"a slot's length is nanoseconds from 1, not {quote(self.slot)}")
+        for name, value, least in ("mtu", self.mtu, 1), ("overhead", self.overhead, 0):
+            if type(value) is not int or not least <= value <= MAX_SIZE:
+                raise InputError(
+                    f"{name} must be a whole number of bytes from {least} to {MAX_SIZE:,}, "
+                    f"not {quote(value)}"
+                )
+
+    @property
+    def slot_seconds(self) -> float:
+        return float(self.slot / SECOND)
+
+    def supply(self, start: int = 0) -> "Supply":
+        """What the link offers if its bandwidth's time 0 is the beginning of slot `start`."""
+        return Supply(self, start) if self.bandwidth.varies else _SteadySupply(self, start)
+
+
+class LinkChange(NamedTuple):
+    """What holds from the beginning of `slot`. None leaves a setting as it is."""
+
+    slot: int
+    bandwidth: Bandwidth | None = None
+    up: bool | None = None
+
+
+class Supply:
+    """Numbers the bytes of one bandwidth from slot `start` on. It knows nothing of outages."""
+
+    __slots__ = ("_bandwidth", "_denominator", "_numerator", "start")
+
+    def __init__(self, link: ByteLink, start: int) -> None:
+        self.start = start
+        self._bandwidth = link.bandwidth
+        self._numerator, self._denominator = link.slot.as_integer_ratio()
+
+    def before(self, slot: int) -> int:
+        """The number of bytes before this slot, which is also the position of its first."""
+        time = -((self.start - slot) * self._numerator // self._denominator)
+        return self._bandwidth.bytes_by(time)
+
+    def slot_of(self, position: int) -> float:
+        """The slot that holds this byte; infinity if none does."""
+        time = self._bandwidth.time_of(position + 1)
+        if time is None:
+            return inf
+        return self.start + (time - 1) * self._denominator // self._numerator
+
+
+class _SteadySupply(Supply):
+    """Works in bytes a slot, which is quicker, and exact if a slot is no whole nanosecond."""
+
+    __slots__ = ()
+
+    def __init__(self, link: ByteLink, start: int) -> None:
+        super().__init__(link, start)
+        per_slot = Fraction(str(link.bandwidth.rate)) * link.slot / (8 * SECOND)
+        self._numerator, self._denominator = per_slot.as_integer_ratio()
+
+    def before(self, slot: int) -> int:
+        return (slot - self.start) * self._numerator // self._denominator
+
+    def slot_of(self, position: int) -> float:
+        if not self._numerator:
+            return inf
+        return self.start + ((position + 1) * self._denominator - 1) // self._numerator
