@@ -21,9 +21,10 @@ from switchd.core.packet import (
     MAX_DEADLINE,
     MAX_SIZE,
     MAX_WEIGHT,
+    BytePacket,
     DropReason,
+    LabelledPacket,
     Packet,
-    SizedPacket,
     checked_numbers,
     checked_size,
     density_of,
@@ -40,7 +41,12 @@ class Backlog:
     """The base of `Port`, which adds time and the link."""
 
     def __init__(
-        self, capacity: int | None, overflow: Overflow, seed: int, books: Books, link: ByteLink | None
+        self,
+        capacity: int | None,
+        overflow: Overflow,
+        seed: int,
+        books: Books,
+        link: ByteLink | None,
     ) -> None:
         if capacity is not None and (capacity < 1 or capacity % 1):
             raise InputError(f"capacity must be a whole number from 1, not {capacity}")
@@ -62,7 +68,6 @@ class Backlog:
         self._error: BaseException | None = None
         # Of a byte link. The piece on the link ends at `buffer.position`.
         self._sending: Packet | None = None  # Pending, but not in the tree.
-        self._piece = 0
         self._rests: dict[int, Packet] = {}  # What is left of partly sent packets, by number.
         self._in_order: dict[Hashable, OrderedDict[int, Packet]] = {}  # By stream, then number.
 
@@ -160,23 +165,26 @@ class Backlog:
             weight, deadline = checked_numbers(weight, deadline)
         slot, number, link = self.buffer.slot, self._count + 1, self.link
         packet: Packet
-        if link is None and size is None and stream is None:
-            packet = _new_tuple(
-                Packet, (slot + deadline, -weight, number, weight, slot, flow, id, payload)
-            )
-        else:
-            if type(size) is not int or not 0 < size <= MAX_SIZE:
-                size = checked_size(size, None if link is None else link.overhead)
+        if in_order:
             hash(stream)  # Fails now, while nothing has been counted.
-            remaining, density = 1, weight
-            if link is not None and size is not None:
-                size = remaining = size + link.overhead
-                density = density_of(weight, size)
+        if link is not None:
+            if type(size) is not int or not 0 < size <= MAX_SIZE:
+                size = checked_size(size, link.overhead)
+            size += link.overhead
+            density = density_of(weight, size)
+            piece = size if size < link.mtu else link.mtu
             packet = _new_tuple(
-                SizedPacket,
+                BytePacket,
                 (slot + deadline, -density, number, weight, slot, flow, id, payload,
-                 size, stream, remaining, density, None),
+                 size, stream, size, density, piece, None),
             )  # fmt: skip
+        else:
+            fields = slot + deadline, -weight, number, weight, slot, flow, id, payload
+            if size is None and stream is None:
+                packet = _new_tuple(Packet, fields)
+            else:
+                size = None if size is None else checked_size(size, None)
+                packet = _new_tuple(LabelledPacket, (*fields, size, stream))
         self._count = number
         tally = (self.flows.get(flow) or self.flows.page_for(flow)).received
         tally.packets += 1
@@ -271,7 +279,7 @@ class Backlog:
         buffer = self.buffer
         if packet is self._sending:  # The scheduler has let it go already, and hears nothing.
             now = buffer.supply.before(buffer.slot)
-            self.wasted_bytes += self._piece - max(0, min(self._piece, buffer.position - now))
+            self.wasted_bytes += packet.piece - max(0, buffer.position - now)
             self._sending, buffer.position = None, now
             self._write_off(packet, reason, slot)
             return
@@ -286,7 +294,8 @@ class Backlog:
         tally.packets += 1
         tally.weight += packet.weight
         if self.link is not None:
-            if self._rests and self._rests.pop(packet.number, None):
+            if packet.number in self._rests:
+                del self._rests[packet.number]
                 self.wasted_bytes += packet.whole.remaining - packet.remaining
                 packet = packet.whole
             tally.bytes += packet.remaining  # type: ignore[operator]

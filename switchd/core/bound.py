@@ -98,7 +98,7 @@ class Bound:
         self._size = 0
         self._soonest = inf  # Nothing in the levels expires before this.
         self._left_out: list[tuple[int, int, float]] = []  # A heap of (expires, size, weight).
-        # The gain of earlier busy periods; then, of this one, all that came and all that was gained.
+        # The gain of earlier busy periods; then what came in this one, and what was gained.
         self._closed = self._admitted = self._gained = 0.0
         # The latest bytes are summed apart, so that it does not matter how `run_until` was cut up.
         self._run_value, self._run_bytes = 0.0, 0
@@ -141,7 +141,7 @@ class Bound:
         else:
             self.tight = False
             self._add(expires, size, packet.weight)
-        while len(self) > self._limit and self._size > 1 or len(self._levels) > MOST_LEVELS:
+        while (len(self) > self._limit and self._size > 1) or len(self._levels) > MOST_LEVELS:
             self._coarsen()
 
     def run_until(self, slot: float) -> None:

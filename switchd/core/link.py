@@ -1,7 +1,9 @@
 """A link that counts bytes, and how many it offers before each slot. docs/link.md has the rules."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from math import inf
 from typing import NamedTuple
 
@@ -9,6 +11,8 @@ from switchd.core.bandwidth import Bandwidth
 from switchd.core.errors import InputError, quote
 from switchd.core.packet import MAX_SIZE
 from switchd.core.timetable import MILLISECOND, SECOND
+
+REMEMBERED_SLOTS = 16384
 
 
 @dataclass(frozen=True)
@@ -50,17 +54,22 @@ class LinkChange(NamedTuple):
 class Supply:
     """Numbers the bytes of one bandwidth from slot `start` on. It knows nothing of outages."""
 
-    __slots__ = ("_bandwidth", "_denominator", "_numerator", "start")
+    __slots__ = ("_bandwidth", "_denominator", "_numerator", "_remembered", "start")
 
     def __init__(self, link: ByteLink, start: int) -> None:
         self.start = start
         self._bandwidth = link.bandwidth
         self._numerator, self._denominator = link.slot.as_integer_ratio()
+        self._remembered: Callable[[int], int] = lru_cache(REMEMBERED_SLOTS)(self.before)
 
     def before(self, slot: int) -> int:
         """The number of bytes before this slot, which is also the position of its first."""
         time = -((self.start - slot) * self._numerator // self._denominator)
         return self._bandwidth.bytes_by(time)
+
+    def before_each(self, slots: Iterable[int]) -> Iterable[int]:
+        """For a caller that asks about the same slots again and again."""
+        return map(self._remembered, slots)
 
     def slot_of(self, position: int) -> float:
         """The slot that holds this byte; infinity if none does."""

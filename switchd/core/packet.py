@@ -1,5 +1,6 @@
 """A packet, and the limits that hold for it by every way in."""
 
+from collections import namedtuple
 from collections.abc import Hashable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -50,6 +51,11 @@ class Packet(NamedTuple):
         return 1
 
     @property
+    def piece(self) -> int:
+        """How much of `remaining` goes without interruption if it is picked."""
+        return 1
+
+    @property
     def density(self) -> float:
         """Weight for each remaining byte; the weight itself on a slot link."""
         return self.weight
@@ -69,24 +75,19 @@ class Packet(NamedTuple):
         )
 
 
-class _SizedFields(NamedTuple):
-    expires: int
-    negated_weight: float
-    number: int
-    weight: float
-    arrival: int
-    flow: str
-    id: str | None
-    payload: Any
-    size: int | None
-    stream: Hashable
-    remaining: int
-    density: float
-    rest_of: Packet | None
+def _extended(*fields: str) -> Any:
+    return namedtuple("Fields", [*Packet._fields, *fields])
 
 
-class SizedPacket(_SizedFields, Packet):  # type: ignore[misc]
-    """A packet with a size or a stream. The others do not pay for these fields."""
+class LabelledPacket(_extended("size", "stream"), Packet):  # type: ignore[misc]
+    """A packet of a slot link that has a size or a stream. The others do not pay for the fields."""
+
+    __slots__ = ()
+    __repr__ = Packet.__repr__
+
+
+class BytePacket(_extended("size", "stream", "remaining", "density", "piece", "rest_of"), Packet):  # type: ignore[misc]
+    """A packet of a byte link, or what is left of one."""
 
     __slots__ = ()
     __repr__ = Packet.__repr__
@@ -94,11 +95,6 @@ class SizedPacket(_SizedFields, Packet):  # type: ignore[misc]
     @property
     def whole(self) -> Packet:
         return self.rest_of or self
-
-    def _replace(self, **changes: Any) -> "SizedPacket":  # type: ignore[override]
-        if "negated_weight" in changes:
-            changes.setdefault("density", -changes["negated_weight"])
-        return super()._replace(**changes)
 
 
 if not TYPE_CHECKING:
@@ -115,20 +111,17 @@ def density_of(weight: float, size: int) -> float:
     return spread - (spread - density) or 5e-324
 
 
-def rest_of(packet: Packet, sent: int) -> Packet:
-    """What is left when this many more bytes have gone."""
-    remaining = packet.remaining - sent
+def rest_of(packet: Packet) -> Packet:
+    """What is left when its next piece has gone."""
+    remaining = packet.remaining - packet.piece
     density = density_of(packet.weight, remaining)
-    return tuple.__new__(
-        SizedPacket, (packet.expires, -density, *packet[2:10], remaining, density, packet.whole)
-    )
+    fields = remaining, density, min(remaining, packet.piece), packet.whole
+    return tuple.__new__(BytePacket, (packet.expires, -density, *packet[2:10], *fields))
 
 
-def checked_size(size: Any, overhead: int | None) -> int | None:
-    """`overhead` is None on a slot link, where a packet needs no size."""
+def checked_size(size: Any, overhead: int | None) -> int:
+    """`overhead` is None on a slot link. A packet of a byte link takes one byte at least."""
     if size is None:
-        if overhead is None:
-            return None
         raise InputError("a packet needs a size on a link with a bandwidth")
     least = 1 if overhead == 0 else 0
     with suppress(TypeError, ValueError, OverflowError):
@@ -160,5 +153,5 @@ def bare_packet(
     if size is not None:
         density = density_of(weight, size)
         fields = expires, -density, number, weight, arrival, "", None, None
-        return tuple.__new__(SizedPacket, (*fields, size, None, size, density, None))
+        return tuple.__new__(BytePacket, (*fields, size, None, size, density, size, None))
     return tuple.__new__(Packet, (expires, -weight, number, weight, arrival, "", None, None))

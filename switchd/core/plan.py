@@ -13,18 +13,18 @@ from math import inf
 from operator import attrgetter, sub
 
 from switchd.core import chain
-from switchd.core.buffer import HEAVIEST
+from switchd.core.buffer import HEAVIEST, Buffer
 from switchd.core.packet import Packet
 from switchd.core.slack import Balance
 from switchd.core.tree import Fold, PacketTree
 
-_EXPIRES, _WEIGHT = attrgetter("expires"), attrgetter("weight")
+_EXPIRES, _DENSITY = attrgetter("expires"), attrgetter("density")
 
 # The balance at the k-th packet is expires − k: the last slot in which the plan could start.
 _LATEST_START = Balance(lambda leaf: (-len(leaf), list(map(sub, map(_EXPIRES, leaf), count(1)))))
 _WEAKEST: Fold[Packet] = Fold(
-    lambda leaf: min(reversed(leaf), key=_WEIGHT),
-    lambda earlier, later: earlier if earlier.weight < later.weight else later,
+    lambda leaf: min(reversed(leaf), key=_DENSITY),
+    lambda earlier, later: earlier if earlier.density < later.density else later,
 )
 
 
@@ -62,6 +62,14 @@ class Plan:
             outside = self._outside
             while outside.size and outside.head[0].expires <= slot:
                 outside.remove(outside.head[0])
+
+    def update(self, buffer: Buffer) -> None:
+        """Bring the plan up to the buffer's next pick."""
+        self.advance(buffer.slot)
+
+    def decide(self, buffer: Buffer, packet: Packet | None) -> None:
+        if packet is not None:
+            self.discard(packet)
 
     def earliest(self) -> Packet:
         return self._inside.head[0]

@@ -260,13 +260,13 @@ class Port(Backlog):
             if packet is None:
                 if buffer.position >= end or (packet := self._pick()) is None:
                     return sent
-                self._sending, self._piece = packet, min(packet.remaining, buffer.mtu)
-                buffer.position += self._piece
+                self._sending = packet
+                buffer.position += packet.piece
             if buffer.position > end:
                 return sent
             self._sending = None
-            if packet.remaining > self._piece:
-                rest = self._rests[packet.number] = rest_of(packet, self._piece)
+            if packet.remaining > packet.piece:
+                rest = self._rests[packet.number] = rest_of(packet)
                 self._tree.add(rest)
                 if listener := self._on_admitted if packet is self._inherited else self._on_resumed:
                     self._tell(listener, rest)

@@ -54,7 +54,8 @@ class Scheduler:
         if choice is None or isinstance(choice, (Packet, Drop)):
             return choice
         odds = distribution(choice, buffer)
-        return random.choices(list(odds), list(odds.values()))[0]
+        picks: list[Pick] = list(odds)
+        return random.choices(picks, list(odds.values()))[0]
 
     def admitted(self, packet: Packet) -> None:
         """The packet is now pending. A scheduler that takes over a port hears of all of them."""

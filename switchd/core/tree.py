@@ -7,7 +7,7 @@ question costs O(log n), and one that nobody asks costs nothing.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from math import inf
 from typing import Any, Generic, TypeVar
@@ -120,10 +120,11 @@ class PacketTree:
 
     __slots__ = ("head", "root", "size")
 
-    def __init__(self) -> None:
-        self.head: list[Packet] = []
-        self.root = Node(self.head)
-        self.size = 0
+    def __init__(self, packets: Iterable[Packet] = ()) -> None:
+        ordered = sorted(packets)
+        self.root = _build(ordered)
+        self.head = next(self.root.leaves())
+        self.size = len(ordered)
 
     def __iter__(self) -> Iterator[Packet]:
         for packets in self.root.leaves():
@@ -234,6 +235,13 @@ class PacketTree:
         for branch in reversed(branches):
             branch.rebalance()
         self.head = next(self.root.leaves())
+
+
+def _build(packets: list[Packet]) -> Node:
+    if len(packets) <= LEAF_SIZE:
+        return Node(packets)
+    half = len(packets) // 2
+    return Node([]).link(_build(packets[:half]), packets[half][:3], _build(packets[half:]))
 
 
 _Bound = tuple[float, float] | None

@@ -1,7 +1,8 @@
 """The base of every rule that works from the plan."""
 
 from switchd.core.buffer import Buffer
-from switchd.core.packet import Packet
+from switchd.core.byte_plan import BytePlan
+from switchd.core.packet import BytePacket, Packet
 from switchd.core.plan import Plan
 from switchd.core.scheduler import Scheduler
 
@@ -9,22 +10,21 @@ from switchd.core.scheduler import Scheduler
 class PlanScheduler(Scheduler):
     """Keeps the plan of the pending packets. A subclass calls `plan(buffer)` in `choose`."""
 
-    on_bytes = False
-
     def __init__(self) -> None:
         self._plan = Plan()
 
     def plan(self, buffer: Buffer) -> Plan:
-        self._plan.advance(buffer.slot)
+        self._plan.update(buffer)
         return self._plan
 
     def admitted(self, packet: Packet) -> None:
+        if type(packet) is BytePacket and type(self._plan) is Plan:
+            self._plan = BytePlan()  # The first packet tells which kind of link this is.
         self._plan.advance(packet.arrival)
         self._plan.add(packet)
 
     def decided(self, buffer: Buffer, packet: Packet | None) -> None:
-        if packet is not None:
-            self._plan.discard(packet)
+        self._plan.decide(buffer, packet)
 
     def dropped(self, packet: Packet) -> None:
         self._plan.discard(packet)

@@ -2,14 +2,23 @@ from collections import OrderedDict
 from heapq import heappop, heappush
 
 from switchd.core.buffer import Buffer
-from switchd.core.packet import Packet
+from switchd.core.packet import BytePacket, Packet
 from switchd.core.scheduler import Scheduler
+
+
+def _cost(packet: Packet) -> float:
+    """Of its next piece, in virtual time."""
+    if type(packet) is BytePacket:
+        return packet.piece / packet.whole.density
+    return 1 / packet.weight
 
 
 class WeightedRoundRobin(Scheduler):
     """Flows take turns, as often as their packets are heavy; each sends its oldest packet.
 
     Turns are interleaved: a flow's next comes 1/weight after its last, on a shared virtual clock.
+    On a byte link this is deficit round robin with the smallest quantum: a flow earns bytes in
+    proportion to its packets' weight per byte, and its turn comes when they cover its next piece.
     """
 
     needs_deadlines = False
@@ -19,6 +28,8 @@ class WeightedRoundRobin(Scheduler):
         self._turns: list[tuple[float, int, str]] = []  # A heap. It may hold turns given up.
         self._next_turn: dict[str, tuple[float, int, str]] = {}
         self._time = 0.0
+        self._paid: dict[str, float] = {}  # What each flow's next turn has cost it.
+        self._owed = 0.0  # By the flow that last sent, if its piece cost more than it had paid.
 
     def choose(self, buffer: Buffer) -> Packet:
         return next(iter(self._queues[self._turns[0][2]]))
@@ -28,21 +39,31 @@ class WeightedRoundRobin(Scheduler):
         if packet.flow not in self._next_turn:
             self._book_turn(packet)
 
+    def resumed(self, rest: Packet) -> None:
+        queue = self._queues.setdefault(rest.flow, OrderedDict())
+        queue[rest] = None
+        queue.move_to_end(rest, last=False)
+        self._book_turn(rest, self._owed)
+
     def decided(self, buffer: Buffer, packet: Packet | None) -> None:
         if packet is not None:
             self._time = self._turns[0][0]
+            if type(packet) is BytePacket:  # The packet that was paid for may have expired.
+                self._owed = _cost(packet) - self._paid[packet.flow]
             self.dropped(packet)
             if queue := self._queues.get(packet.flow):
-                self._book_turn(next(iter(queue)))
+                self._book_turn(next(iter(queue)), self._owed)
 
     def dropped(self, packet: Packet) -> None:
         del self._queues[packet.flow][packet]
         if not self._queues[packet.flow]:
-            del self._queues[packet.flow], self._next_turn[packet.flow]
+            del self._queues[packet.flow], self._next_turn[packet.flow], self._paid[packet.flow]
             self._tidy()
 
-    def _book_turn(self, head: Packet) -> None:
-        turn = self._next_turn[head.flow] = (self._time + 1 / head.weight, head.number, head.flow)
+    def _book_turn(self, head: Packet, owed: float = 0.0) -> None:
+        wait = max(0.0, owed + (cost := _cost(head)))
+        self._paid[head.flow] = wait - owed if owed else cost
+        turn = self._next_turn[head.flow] = (self._time + wait, head.number, head.flow)
         heappush(self._turns, turn)
         self._tidy()
 
