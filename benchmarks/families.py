@@ -5,8 +5,9 @@
 
 from random import Random
 
+from switchd import generate
 from switchd.traffic.trace import as_trace
-from switchd.traffic.workloads import generate, poisson_slots
+from switchd.traffic.workloads import poisson_slots
 
 
 def built_in(spec):

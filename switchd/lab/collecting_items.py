@@ -17,9 +17,12 @@ _FIRST, _LAST = MAX_DEADLINE // 2, MAX_DEADLINE
 class CollectingItems:
     def __init__(self, scheduler: SchedulerLike = DEFAULT_SCHEDULER, *, seed: int = 0) -> None:
         rule = fresh_scheduler(scheduler)
+        name = scheduler if isinstance(scheduler, str) else type(rule).__name__
+        if rule.drops:
+            raise InputError(f"{name} drops packets; in Collecting Items only the adversary may")
         if rule.needs_deadlines:
             raise InputError(
-                f"{scheduler if isinstance(scheduler, str) else type(rule).__name__} needs exact "
+                f"{name} needs exact "
                 "deadlines, and in Collecting Items only their order is known. A rule that uses "
                 "only the order says so with needs_deadlines = False."
             )

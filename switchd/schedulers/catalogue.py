@@ -36,5 +36,5 @@ def _describe(name: str) -> dict[str, Any]:
         "guarantees": guarantees,
         "reconstructed": cls.reconstructed,
         "source": cls.source,
-        "on_bytes": getattr(cls, "on_bytes", True),
+        "on_bytes": cls.on_bytes,
     }

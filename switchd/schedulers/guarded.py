@@ -5,7 +5,7 @@ from switchd.core.buffer import Buffer
 from switchd.core.guarantee import Guarantee, R
 from switchd.core.packet import Packet
 from switchd.core.plan import weight_of
-from switchd.core.scheduler import Scheduler, distribution
+from switchd.core.scheduler import Pick, Scheduler, distribution
 from switchd.schedulers.mix_r import MixR, expected_gain
 from switchd.schedulers.registry import create_scheduler
 
@@ -47,9 +47,9 @@ class Guarded(Scheduler):
         self.credit += max(0.0, R * expected_gain(buffer) - buffer.heaviest().weight)
         return self._mix_r.draw(buffer, random)
 
-    def _allow(self, buffer: Buffer, pick: Packet | None) -> tuple[Packet, float] | None:
+    def _allow(self, buffer: Buffer, pick: Pick) -> tuple[Packet, float] | None:
         """The chain packet h_f that dominates the pick, and its Δ, if the credit allows it."""
-        if pick is None:
+        if not isinstance(pick, Packet):
             return None
         packet = buffer.earliest_at_least(pick.weight) or pick
         below = weight_of(buffer.heaviest_expiring(by=packet.expires - 1))

@@ -30,6 +30,8 @@ BUILT_IN = {
     "edf": "Edf",
     "greedy": "Greedy",
     "wrr": "WeightedRoundRobin",
+    "codel": "Codel",
+    "fq-codel": "FqCodel",
     "guarded": "Guarded",
     "price": "Price",
     "plan-edf": "PlanEdf",

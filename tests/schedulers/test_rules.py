@@ -68,7 +68,7 @@ def test_extremes_neither_stall_nor_break_a_rule(name):
         for n in range(600)
     ]
     result = simulate(packets, name)
-    assert result.transmitted + result.dropped["expired"] == 600
+    assert result.transmitted + result.dropped["expired"] + result.dropped.get("aqm", 0) == 600
 
 
 def test_rmix_has_logarithmic_odds_and_draws_by_them():

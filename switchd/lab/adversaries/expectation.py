@@ -23,7 +23,7 @@ class Steered(Scheduler):
     def __init__(self, inner: Scheduler, steer: Callable[[Odds, Any, Random], Any]) -> None:
         self._inner, self._steer = inner, steer
         self._has_own_draw = type(inner).draw is not Scheduler.draw
-        self.drops = getattr(inner, "drops", False)
+        self.drops = inner.drops
         self.choose, self.admitted = inner.choose, inner.admitted  # type: ignore[method-assign]
         self.decided, self.dropped = inner.decided, inner.dropped  # type: ignore[method-assign]
 
