@@ -1,19 +1,23 @@
 """Reading a trace. What kind of file it is shows in its content, never in its name."""
 
+import io
+import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from switchd.core.errors import InputError
+from switchd.core.packet import MAX_SIZE
 from switchd.core.timetable import MILLISECOND
 from switchd.traffic.link import read_link
 from switchd.traffic.load import telling_slot, warn_of_jump
-from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source
+from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source, source_of
+from switchd.traffic.tables.header import parse_naming
 from switchd.traffic.timing import Traffic, in_slots, parse_duration
-from switchd.traffic.trace import MAX_SIZE, Trace
+from switchd.traffic.trace import Trace
 
 if TYPE_CHECKING:
     from switchd.traffic.classes.sorter import Sorter
@@ -51,6 +55,7 @@ class Reading:
             raise InputError("give --bandwidth or --link, not both")
         if self.size is not None and not (type(self.size) is int and 0 < self.size <= MAX_SIZE):
             raise InputError(f"--size must be a whole number of bytes from 1 to {MAX_SIZE:g}")
+        parse_naming(self.columns)
         self.slot_length()
 
     def slot_length(self, traffic: Traffic | None = None) -> int | None:
@@ -61,13 +66,17 @@ class Reading:
 
     def traffic(self, path: Path, warn: Warn, progress: Progress | None = None) -> Traffic:
         with open_source(path, progress) as source:
-            traffic = self._read(source, warn)
-            self._settle_sizes(traffic, warn)
+            return self.traffic_in(source, warn)
+
+    def traffic_in(self, source: Source, warn: Warn) -> Traffic:
+        traffic = self._read(source, warn)
+        self._settle_sizes(traffic, warn)
         self._explain_slots(traffic, warn)
+        self._warn_of_idle_options(traffic, warn)
         if traffic.timed_arrivals:
             warn_of_jump(traffic.arrivals, warn)
-        if "classes" in traffic.facts and traffic.timed_arrivals and not self.bandwidth:
-            traffic.suggested_slot = telling_slot(traffic)
+            if "classes" in traffic.facts and traffic.timed_deadlines and not self.bandwidth:
+                traffic.suggested_slot = telling_slot(traffic)
         return traffic
 
     def trace(self, traffic: Traffic, path: Path, warn: Warn) -> Trace:
@@ -82,20 +91,35 @@ class Reading:
             from switchd.traffic.captures.reader import read_capture
 
             return read_capture(source, self._sorter(), warn)
-        if self.classes is not None:
-            warn("--classes changes nothing: it is for captures")
         from switchd.traffic import recording
+        from switchd.traffic.tables.reader import TableOptions, read_table
+        from switchd.traffic.tables.split import has_table
 
-        blocks = source.blocks(warn, self.encoding)
+        naming = parse_naming(self.columns)
+        blocks = source.blocks(warn, self.encoding, lambda top: has_table(top, naming))
         first = next(filter(None, blocks), "")
         if f'"{recording.FORMAT}"' in first.lstrip().partition("\n")[0]:
             return recording.arrivals_of(lines_of(chain([first], blocks)), warn)
-        from switchd.traffic.tables.reader import read_table
-
-        in_seconds = self.slot_length() is not None or self.link is not None
-        return read_table(
-            chain([first], blocks), self.deadlines, self.decimal, in_seconds, self.bandwidth, warn
+        options = TableOptions(
+            naming,
+            self.deadlines,
+            self.decimal,
+            has_slot_length=self.slot_length() is not None or self.link is not None,
+            needs_sizes=self.bandwidth,
+            has_classes=self.classes is not None,
+            make_sorter=self._sorter,
         )
+        return read_table(chain([first], blocks), options, warn)
+
+    def _warn_of_idle_options(self, traffic: Traffic, warn: Warn) -> None:
+        if "classes" not in traffic.facts:
+            for name in ("classes", "inner"):
+                if getattr(self, name):
+                    warn(f"--{name} changes nothing: the file has weights and deadlines of its own")
+        if (kind := traffic.facts.get("kind")) in ("capture", "recording"):
+            for name in ("columns", "deadlines", "decimal", "encoding"):
+                if getattr(self, name):
+                    warn(f"--{name} changes nothing: it is for tables, and this is a {kind}")
 
     def _sorter(self) -> "Sorter":
         from switchd.traffic.classes import Classifier
@@ -124,6 +148,9 @@ class Reading:
             )
         else:
             traffic.sizes = [self.size if size is None else size for size in sizes]
+        if not self.overhead and traffic.sizes and (empty := traffic.sizes.count(0)):
+            traffic.sizes = [size or 1 for size in traffic.sizes]
+            traffic.notes.append(f"{empty:,} packets have size 0, and count as 1 byte")
 
     def _explain_slots(self, traffic: Traffic, warn: Warn) -> None:
         if not traffic.arrivals:
@@ -138,7 +165,7 @@ class Reading:
             warn("--slot changes nothing: the file has times, and --link says when slots fall")
         elif self.slot and not (self.link or traffic.timed_arrivals or traffic.timed_deadlines):
             warn(
-                "--slot changes nothing: arrivals are read as slots. "
+                "--slot changes nothing in the trace: arrivals are read as slots. "
                 "For seconds, name the column time"
             )
 
@@ -148,6 +175,30 @@ def _is_capture(start: bytes) -> bool:
     return start.startswith(_CAPTURE_STARTS) and (
         start[0] != 0x0A or start[8:12] in (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a")
     )
+
+
+def trace_of_frame(frame: Any, reading: Reading, warn: Warn) -> Trace:
+    """From a DataFrame of pandas or Polars, which is read as the same table in a file would be."""
+    if not hasattr(frame, "to_csv"):
+        text = frame.write_csv()
+    else:
+        if "payload" in frame:  # Only its length counts, which b'…' would change.
+            as_text = frame["payload"].map(lambda p: "x" * len(p) if isinstance(p, bytes) else p)
+            frame = frame.assign(payload=as_text)
+        has_index = any(name is not None and name not in frame for name in frame.index.names)
+        text = frame.to_csv(index=has_index, lineterminator="\n")
+    reading = replace(reading, decimal=reading.decimal or ".", encoding="utf-8")
+
+    def by_row(message: str) -> str:
+        message = message.removeprefix("line 1: ")
+        return re.sub(r"\bline (\d+)", lambda line: f"row {int(line[1]) - 2}", message, count=1)
+
+    try:
+        with source_of(io.BytesIO(text.encode(errors="replace"))) as source:
+            traffic = reading.traffic_in(source, lambda message: warn(by_row(message)))
+    except InputError as error:
+        raise InputError(f"the DataFrame: {by_row(str(error))}") from None
+    return reading.trace(traffic, Path("the DataFrame"), warn)
 
 
 def read_trace(
@@ -165,10 +216,16 @@ def read_trace(
     overhead: int = 0,
     columns: str | None = None,
     inner: bool = False,
+    mtu: object = None,
+    delay: object = None,
+    jitter: object = None,
+    loss: object = None,
 ) -> Trace:
     """A table, a capture or a recording. The options are those of `switchd compare`.
 
     Of `bandwidth` it only matters whether there is one: the trace is then read for a byte link.
+    The last four do not bear on reading. They are taken so that one set of options serves both
+    this and `simulate`.
     """
     reading = Reading(
         slot=None if slot is None else str(slot),

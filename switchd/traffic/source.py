@@ -1,37 +1,30 @@
-"""A file or standard input, unpacked if it is gzipped, as bytes or as lines of text."""
+"""A file or standard input, unpacked if it is packed, as bytes or as lines of text."""
 
 import codecs
-import gzip
 import io
 import os
+import re
 import sys
-import zlib
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 from switchd.core.errors import InputError, quote
 from switchd.files.decoding import marked_encoding
+from switchd.traffic import unpacking
 
 MAX_LINE_LENGTH = 2**20
-# Real traces shrink some tens of times. A file that grows far more is a bomb.
-ALWAYS_UNPACKED_BYTES = 64 * 2**20
-MAX_UNPACKING_RATIO = 200
+MAX_LAYERS = 3  # Of packing, one inside another.
 CHUNK_BYTES = 2**16
 
 Warn = Callable[[str], None]
 Progress = Callable[[float], object]  # Is told the share of the file that has been read.
 
-_OTHER_FORMS = {
-    b"PK\x03\x04": "a zip archive or a workbook; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it, or use gzip",
-    b"\xfd7zXZ": "packed with xz; unpack it, or use gzip",
-    b"BZh9": "packed with bzip2; unpack it, or use gzip",
-    b"PAR1": "a Parquet file; save it as CSV",
-}
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_JSON_ARRAY = re.compile(r"\ufeff?\s*\[\s*\{")
 
 
 def _as_windows_1252(error: Any) -> tuple[str, int]:
@@ -44,9 +37,10 @@ codecs.register_error(_AS_WINDOWS_1252 := "switchd.windows-1252", _as_windows_12
 class _Peeked(io.RawIOBase):
     """A stream whose start has been looked at, as a pipe does not otherwise allow."""
 
-    def __init__(self, stream: BinaryIO | gzip.GzipFile, packed: "_Peeked | None" = None) -> None:
-        self._stream, self._packed = stream, packed
-        self.start = self._waiting = stream.read(1024)
+    def __init__(self, stream: Any, packing: str = "", file: "_Peeked | None" = None) -> None:
+        """If it is being unpacked, its size is held against that of `file`, the outermost."""
+        self._stream, self._packing, self._file = stream, packing, file
+        self.start = self._waiting = self._take(stream.read, 1024)
         self.count = 0
         self.watch: Callable[[int], object] = lambda count: None
 
@@ -55,18 +49,20 @@ class _Peeked(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         data, self._waiting = self._waiting[: len(buffer)], self._waiting[len(buffer) :]
-        data = data or self._stream.read1(len(buffer))  # type: ignore[union-attr]
+        data = data or self._take(self._stream.read1, len(buffer))
         buffer[: len(data)] = data
         self.count += len(data)
         self.watch(self.count)
-        if self._packed and self.count > max(
-            ALWAYS_UNPACKED_BYTES, MAX_UNPACKING_RATIO * self._packed.count
-        ):
-            raise InputError(
-                f"it unpacks to over {MAX_UNPACKING_RATIO} times its size, which is the limit; "
-                "if that is right, unpack it first"
-            )
+        if self._file:
+            unpacking.check_unpacked(self.count, self._file.count)
         return len(data)
+
+    def _take(self, read: Callable[[int], bytes], size: int) -> bytes:
+        with unpacking.naming_damage(self._packing) if self._packing else nullcontext():
+            return read(size)
+
+    def report_to(self, progress: Progress, length: int) -> None:
+        self.watch = lambda count: progress(min(count / length, 1)) if length else None
 
 
 class Source:
@@ -74,14 +70,14 @@ class Source:
         self.start = stream.start
         self.read = io.BufferedReader(stream, CHUNK_BYTES).read
 
-    def blocks(self, warn: Warn, encoding: str | None = None) -> Iterator[str]:
-        """The text in pieces that end with a line."""
-        for start, form in _OTHER_FORMS.items():
-            if self.start.startswith(start):
-                raise InputError(f"this is {form}")
+    def blocks(
+        self, warn: Warn, encoding: str | None = None, suits: Callable[[str], bool] | None = None
+    ) -> Iterator[str]:
+        """The text in pieces that end with a line. `suits` picks a workbook's sheet by its top."""
+        unpacking.refuse_other_forms(self.start)
         declared = marked_encoding(self.start) or encoding
         decoder = _decoder(declared or "utf-8")
-        rest, line = "", 1
+        rest, line, opening = "", 1, ""
         while True:
             data = self.read(CHUNK_BYTES)
             held = decoder.getstate()[0]
@@ -92,27 +88,51 @@ class Source:
                 if declared:
                     raise InputError(f"{where}: not {declared} text") from None
                 # Numbers read the same in every code page, so only labels can come out wrong.
-                warn(f"{where} is not UTF-8, so names are read as Windows-1252; see --encoding")
+                if b"\0" not in data:
+                    warn(f"{where} is not UTF-8, so names are read as Windows-1252; see --encoding")
                 decoder = codecs.getincrementaldecoder("utf-8")(_AS_WINDOWS_1252)
                 text = decoder.decode(held + data, final=not data)
+            opening += text[: 1024 - len(opening)]
             text = rest + text
             if "\0" in text:
                 line += text.count("\n", 0, text.index("\0"))
-                raise InputError(f"line {line} has a null byte: this is neither text nor a capture")
+                raise InputError(
+                    f"line {line} has a null byte: this is neither text nor a pcap or pcapng "
+                    "capture. If Wireshark opens it, convert it with: "
+                    "editcap -F pcapng FILE out.pcapng"
+                )
             # A CR at the end may be half of a CR LF.
             end = max(text.rfind("\n"), text.rfind("\r", 0, -1)) + 1 if data else len(text)
             block, rest = text[:end], text[end:]
             if "\r" in block:
                 block = block.replace("\r\n", "\n").replace("\r", "\n")
-            block = block.replace("\n\ufeff", "\n").removeprefix(
-                "\ufeff"
-            )  # Of files joined by cat.
+            # The marks of files that were joined by cat.
+            block = block.replace("\n\ufeff", "\n").removeprefix("\ufeff")
             if max(len(rest), block.find("\n")) > MAX_LINE_LENGTH:
-                raise InputError(f"line {line} is over the limit of {MAX_LINE_LENGTH:,} characters")
+                if not _JSON_ARRAY.match(opening):
+                    raise InputError(
+                        f"line {line} is over the limit of {MAX_LINE_LENGTH:,} characters"
+                    )
+                block, rest = block + rest, ""  # An array is often all on one line.
             line += block.count("\n")
             yield block
             if not data:
                 return
+
+
+class _Workbook(Source):
+    def __init__(self, file: IO[bytes], progress: Progress) -> None:
+        super().__init__(_Peeked(io.BytesIO()))
+        self._file, self._progress = file, progress
+
+    def blocks(
+        self, warn: Warn, encoding: str | None = None, suits: Callable[[str], bool] | None = None
+    ) -> Iterator[str]:
+        from switchd.traffic.workbook import sheet_as_text
+
+        if encoding is not None:
+            warn("--encoding changes nothing for a workbook")
+        return sheet_as_text(self._file, suits or (lambda top: True), warn, self._progress)
 
 
 def lines_of(blocks: Iterable[str]) -> Iterator[str]:
@@ -138,17 +158,46 @@ def open_source(path: Path, progress: Progress | None = None) -> Iterator[Source
     try:
         with ExitStack() as stack:
             file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
-            stream = _Peeked(file)
-            if progress and (length := os.fstat(file.fileno()).st_size):
-                stream.watch = lambda count: progress(min(count / length, 1))
-            if stream.start.startswith(b"\x1f\x8b"):
-                stream = _Peeked(gzip.GzipFile(fileobj=io.BufferedReader(stream)), packed=stream)
-            yield Source(stream)
+            yield stack.enter_context(source_of(file, progress))
     except InputError as error:
         raise InputError(f"{name_of(path)}: {error}") from error.__cause__
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(
-            f"{name_of(path)}: the gzip data is cut off or damaged ({error})"
-        ) from None
     except OSError as error:
         raise InputError(f"cannot read {name_of(path)}: {error.strerror}") from None
+
+
+@contextmanager
+def source_of(file: IO[bytes], progress: Progress | None = None) -> Iterator[Source]:
+    with ExitStack() as stack:
+        yield _unpacked(file, progress or (lambda share: None), stack)
+
+
+def _unpacked(file: IO[bytes], progress: Progress, stack: ExitStack) -> Source:
+    stream = outermost = _Peeked(file)
+    if not stream.start.startswith((*unpacking.ZIP_STARTS, _OLD_WORKBOOK)):
+        with suppress(io.UnsupportedOperation):  # It is in memory.
+            stream.report_to(progress, os.fstat(file.fileno()).st_size)
+    for _ in range(MAX_LAYERS + 1):
+        if name := unpacking.compression_of(stream.start):
+            inner = unpacking.decompressed(name, io.BufferedReader(stream))
+            stream = _Peeked(inner, name, outermost)
+            continue
+        if not stream.start.startswith((*unpacking.ZIP_STARTS, _OLD_WORKBOOK)):
+            return Source(stream)
+        copy = stack.enter_context(unpacking.seekable(io.BufferedReader(stream)))
+        if stream.start.startswith(_OLD_WORKBOOK):
+            return _Workbook(copy, progress)
+        try:
+            with unpacking.naming_damage("zip"):
+                archive = zipfile.ZipFile(copy)
+        except InputError as error:
+            raise InputError(f"{error}; if it is a workbook, save the sheet as CSV") from None
+        if unpacking.is_workbook(archive):
+            from switchd.traffic.workbook import check_size
+
+            check_size(archive, outermost.count)
+            return _Workbook(copy, progress)
+        member = unpacking.only_member(archive)
+        with unpacking.naming_damage("zip"):
+            stream = _Peeked(archive.open(member), "zip", outermost)
+        stream.report_to(progress, member.file_size)
+    raise InputError(f"it is packed more than {MAX_LAYERS} times over; unpack it first")

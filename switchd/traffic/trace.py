@@ -10,11 +10,10 @@ from typing import Any
 
 from switchd.core.errors import InputError, quote
 from switchd.core.guarantee import InputClass
-from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE, MAX_WEIGHT, checked_numbers
+from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE, MAX_SIZE, MAX_WEIGHT, checked_numbers
 
 MAX_PACKETS = 20_000_000
 MAX_ARRIVAL = 5 * MAX_DEADLINE
-MAX_SIZE = 10**12
 
 Row = tuple[int, float, int, str, str | None]
 
@@ -59,7 +58,7 @@ class Trace:
         return not len(self) or (
             _are_whole(self.arrivals, 0, MAX_ARRIVAL)
             and _are_whole(self.deadlines, 0, MAX_DEADLINE)
-            and (self.sizes is None or _are_whole(self.sizes, 1, MAX_SIZE))
+            and (self.sizes is None or _are_whole(self.sizes, 0, MAX_SIZE))
             and set(map(type, self.weights)) <= {int, float}
             and min(self.weights) > 0
             and max(self.weights) <= MAX_WEIGHT
@@ -78,7 +77,7 @@ class Trace:
                     (
                         _whole("arrival", arrival, 0, MAX_ARRIVAL),
                         *checked_numbers(weight, deadline),
-                        None if size is None else _whole("size", size, 1, MAX_SIZE),
+                        None if size is None else _whole("size", size, 0, MAX_SIZE),
                     )
                 )
             except InputError as error:
@@ -166,7 +165,7 @@ def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
                     *checked_numbers(weight, deadline),
                     DEFAULT_FLOW if flow is None else flow,
                     id,
-                    None if size is None else _whole("size", size, 1, MAX_SIZE),
+                    None if size is None else _whole("size", size, 0, MAX_SIZE),
                 )
             )
         except InputError as error:

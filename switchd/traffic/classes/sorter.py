@@ -8,7 +8,7 @@ from switchd.core.errors import InputError, quote
 from switchd.core.timetable import MILLISECOND
 from switchd.traffic.classes.applications import Application
 from switchd.traffic.classes.classifier import Classifier, Finding
-from switchd.traffic.classes.headers import Headers
+from switchd.traffic.classes.headers import TCP, UDP, Headers
 from switchd.traffic.classes.rtp import RtpStream
 from switchd.traffic.classes.rules import Service
 from switchd.traffic.classes.tunnels import tunnel_of
@@ -33,6 +33,7 @@ class Sorter:
         self.classifier, self._size, self._overhead = classifier, size, overhead
         self._numbers: dict[Finding, int] = {}
         self._packets: list[int] = []  # The number of each one's group.
+        self.unopened = 0  # Rows of a table that have inner headers too.
 
     def add(self, headers: Headers) -> None:
         numbers = self._numbers
@@ -47,7 +48,7 @@ class Sorter:
             rows = zip(services, traffic.flows, strict=True)
             services = [named.get(flow, s) if s is default else s for s, flow in rows]
         counts = Counter(services)
-        is_all_by_class = not (traffic.weights or traffic.deadlines)
+        is_weighed_by_class = not traffic.weights
         traffic.flows = traffic.flows or [service.flow for service in services]
         traffic.weights = traffic.weights or self._weights(services, traffic.sizes)
         if not traffic.deadlines:
@@ -63,7 +64,10 @@ class Sorter:
         if packets:
             traffic.notes.append(f"by class, {listed(by_flow)}")
             self._warn_of_idle_options(counts, warn)
-            self._warn_of_sameness(groups, by_flow if is_all_by_class else {}, warn)
+            self._warn_of_missing_ports(groups, warn)
+            self._warn_of_tunnels(groups, warn)
+            if is_weighed_by_class:
+                self._warn_of_one_class(groups, by_flow, warn)
 
     def count_labelled(self, label: str) -> int:
         numbers = {n for (fields, _), n in self._numbers.items() if fields[-1] == label}
@@ -80,7 +84,7 @@ class Sorter:
     def _weights(self, services: list[Service], sizes: list[int | None] | None) -> list[float]:
         weights = []
         for service, own in zip(services, sizes or [None] * len(services), strict=True):
-            size = own or self._size
+            size = self._size if own is None else own
             if size is None and service.per_kb:
                 raise InputError(
                     f"the class {quote(service.flow)} is weighed per kilobyte, and a packet of it "
@@ -94,7 +98,11 @@ class Sorter:
             values = ((getattr(group.headers, field), group.packets) for group in groups)
             return _total((otherwise if mark is None else str(mark), n) for mark, n in values)
 
-        traffic.facts["dscp"] = marks("dscp", "not IP")
+        if traffic.facts.get("kind") == "capture":
+            traffic.facts["dscp"] = marks("dscp", "not IP")
+        elif any(group.headers.dscp is not None for group in groups):
+            traffic.facts["dscp"] = marks("dscp", "none")
+            traffic.notes.append(f"by DSCP, {listed(traffic.facts['dscp'])}")
         if any(group.headers.wifi_priority is not None for group in groups):
             traffic.facts["wifi_priority"] = priorities = marks("wifi_priority", "none")
             traffic.notes.append(f"by Wi-Fi QoS priority, {listed(priorities)}")
@@ -115,25 +123,43 @@ class Sorter:
         if self.classifier.inner and not self.classifier.opened:
             warn("--inner changes nothing: no packet is in a tunnel that switchd can open")
 
-    def _warn_of_sameness(self, groups: list[_Group], by_flow: dict[str, int], warn: Warn) -> None:
-        total = len(self._packets)
+    def _warn_of_missing_ports(self, groups: list[_Group], warn: Warn) -> None:
+        hidden = sum(
+            count
+            for headers, _, _, count in groups
+            if headers.protocol in (TCP, UDP)
+            and headers.source_port is headers.destination_port is None
+        )
+        if hidden and self.classifier.uses_ports:
+            warn(f"the file does not show the ports of {hidden:,} packets, so no port matches them")
+
+    def _warn_of_tunnels(self, groups: list[_Group], warn: Warn) -> None:
         tunnels = _total((t[0], g.packets) for g in groups if (t := tunnel_of(g.headers)))
-        if tunnels and not self.classifier.inner and by_flow:
+        if (tunnels or self.unopened) and not self.classifier.inner:
             warn(
-                f"packets in tunnels ({listed(tunnels)}) are classed by their outer headers; "
-                "--inner classes them by the packet inside"
+                f"{sum(tunnels.values()) or self.unopened:,} packets are in tunnels"
+                + f" ({', '.join(tunnels)})" * bool(tunnels)
+                + ", and go by their outer headers; --inner classes them by the packet inside"
             )
-        flow, count = next(iter(by_flow.items()), ("", 0))
-        if count >= ONE_CLASS_SHARE * total:
-            share = "all" if count == total else f"{count:,} of the {total:,}"
-            hint = "--classes FILE.toml sorts by port, address or protocol"
-            if not self.classifier.is_auto:
-                auto = "auto = true in the file" if self.classifier.own else "--classes auto"
-                hint = f"{auto} sorts unmarked traffic by what it is, and {hint}"
-            warn(
-                f"{share} packets fall in one class, {quote(flow)}, so schedulers will hardly "
-                f"differ; {hint}"
+
+    def _warn_of_one_class(self, groups: list[_Group], by_flow: dict[str, int], warn: Warn) -> None:
+        total, (flow, count) = len(self._packets), next(iter(by_flow.items()))
+        if count < ONE_CLASS_SHARE * total:
+            return
+        hint = "--classes FILE.toml sorts by port, address or protocol"
+        if not self.classifier.is_auto:
+            auto = "auto = true in the file" if self.classifier.own else "--classes auto"
+            hint = f"{auto} sorts unmarked traffic by what it is, and {hint}"
+        if all(group.headers == Headers() for group in groups):
+            hint = (
+                "the file gives no mark, protocol, port or address for --classes auto or "
+                "--classes FILE.toml to go by"
             )
+        share = "all" if count == total else f"{count:,} of the {total:,}"
+        warn(
+            f"{share} packets fall in one class, {quote(flow)}, so schedulers will hardly "
+            f"differ; {hint}"
+        )
 
 
 def _total(counts: Iterable[tuple[str, int]]) -> dict[str, int]:

@@ -1,21 +1,19 @@
-"""Numbers and timestamps, as spreadsheets write them. A doubtful one is never guessed."""
+"""Numbers, as spreadsheets write them. A doubtful one is never guessed."""
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 from switchd.core.errors import InputError, quote
+from switchd.traffic.tables.dates import is_timestamp, parse_timestamp
+
+__all__ = ["Numbers", "is_timestamp", "parse_timestamp", "split_unit"]
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
 _OTHER = {".": ",", ",": "."}
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(.*)")
-_DAY_FIRST = re.compile(r"(\d\d?)\.(\d\d?)\.(\d{4})(.*)")
-_TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d([.,]\d+)?")
-_PARTED = re.compile(r"\d[:/]\d")
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_WITH_UNIT = re.compile(r"(.{0,60}[0-9])\s*([A-Za-zµμ]{1,12})")
 
 
 class Numbers:
@@ -30,7 +28,7 @@ class Numbers:
     def learn(self, cells: Iterable[str]) -> None:
         relied_on_points = self._relied_on_points
         for cell in cells:
-            if mark := self._mark_shown_by(_SPACED.sub("", cell.strip())):
+            if mark := self._mark_shown_by(_SPACED.sub("", split_unit(cell)[0].strip())):
                 if mark == "," and relied_on_points:
                     raise InputError(
                         f"{quote(cell)} has a decimal comma, and numbers far above it have points; "
@@ -42,7 +40,7 @@ class Numbers:
 
     def _mark_shown_by(self, text: str) -> str | None:
         last = max(".,", key=text.rfind)
-        if last not in text or ":" in text:
+        if last not in text or ":" in text or ", " in text:  # The last is in a date.
             return None
         if _GROUPED[last].fullmatch(text):
             return _OTHER[last] if text.count(last) > 1 else None
@@ -64,30 +62,7 @@ class Numbers:
         return Decimal(text)
 
 
-def is_timestamp(cell: str) -> bool:
-    return bool(_PARTED.search(cell) or _YEAR_FIRST.match(cell) or _DAY_FIRST.match(cell))
-
-
-def parse_timestamp(cell: str) -> tuple[int, str]:
-    """Nanoseconds, and the kind of timestamp: two kinds cannot be compared."""
-    text, kind = cell.strip(), "a date"
-    if found := _YEAR_FIRST.fullmatch(text):
-        year, month, day, rest = found.groups()
-    elif found := _DAY_FIRST.fullmatch(text):
-        day, month, year, rest = found.groups()
-    elif _TIME_OF_DAY.fullmatch(text):
-        year, month, day, rest, kind = "1970", "1", "1", f" {text}", "a time of day"
-    else:
-        raise InputError("is not a timestamp like 2026-12-20 09:30:00.250")
-    rest = re.sub(r"^[ T]+(\d):", r" 0\1:", rest).replace(" UTC", "Z")
-    try:
-        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{rest}")
-    except ValueError:
-        raise InputError("is not a timestamp like 2026-12-20 09:30:00.250") from None
-    if moment.tzinfo is None:
-        moment = moment.replace(tzinfo=UTC)
-    else:
-        kind = "a date with a time zone"
-    beyond = re.search(r":\d\d[.,]\d{6}(\d{1,3})", rest)  # datetime stops at microseconds.
-    nanoseconds = int(beyond[1].ljust(3, "0")) if beyond else 0
-    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000 + nanoseconds, kind
+def split_unit(cell: str) -> tuple[str, str]:
+    """`60 ms` as its number and its unit. The unit is empty if there is none."""
+    found = _WITH_UNIT.fullmatch(cell.strip())
+    return (found[1], found[2]) if found else (cell, "")

@@ -1,29 +1,28 @@
-"""One column's values, gathered batch by batch. A clean batch is converted in one call."""
+"""One column's values, batch by batch. A clean batch is converted in one call."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from itertools import zip_longest
+from math import ceil
 from typing import Annotated, TypeVar
 
 from msgspec import DecodeError, Meta
 from msgspec.json import Decoder
 
 from switchd.core.errors import InputError, quote
-from switchd.core.packet import MAX_DEADLINE, MAX_LABEL_LENGTH, MAX_WEIGHT
-from switchd.core.timetable import SECOND
-from switchd.traffic.tables.cells import Numbers, is_timestamp, parse_timestamp
-from switchd.traffic.tables.header import Column
+from switchd.core.packet import MAX_LABEL_LENGTH, MAX_SIZE, MAX_WEIGHT
+from switchd.traffic.tables.cells import Numbers, split_unit
+from switchd.traffic.tables.header import Layout
+from switchd.traffic.tables.names import SIZE_UNITS, Column
 from switchd.traffic.tables.rows import Batch
-from switchd.traffic.trace import MAX_ARRIVAL, MAX_SIZE
 
 T = TypeVar("T")
 
-EPOCH_SECONDS = 10**8  # A time in seconds beyond this is a date.
-MAX_TIME = 10**12 * SECOND
-
 _WEIGHTS = Decoder(list[Annotated[float, Meta(gt=0, le=MAX_WEIGHT)]])
-_SLOTS = Decoder(list[Annotated[int, Meta(ge=0, le=MAX_DEADLINE)]])
-_SIZES = Decoder(list[Annotated[int, Meta(ge=1, le=MAX_SIZE)]])
+_SIZES = Decoder(list[Annotated[int, Meta(ge=0, le=MAX_SIZE)]])
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 
 
 def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
@@ -40,7 +39,7 @@ def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
     return list(map(values.__getitem__, cells))
 
 
-def _all_at_once(cells: Sequence[str], decoder: Decoder[list[T]]) -> list[T] | None:
+def all_at_once(cells: Sequence[str], decoder: Decoder[list[T]]) -> list[T] | None:
     """Plain numbers are JSON, which parses several times as fast as float() on each."""
     with suppress(DecodeError, UnicodeError):
         if len(values := decoder.decode(f"[{','.join(cells)}]")) == len(cells):
@@ -65,85 +64,53 @@ def weights(batch: Batch, column: Column, numbers: Numbers) -> list[float]:
         return weight
 
     has_points = (numbers.mark or numbers.presumed) == "."
-    values = _all_at_once(batch.columns[column.index], _WEIGHTS) if has_points else None
+    values = all_at_once(batch.columns[column.index], _WEIGHTS) if has_points else None
     return convert(batch, column, read) if values is None else values
 
 
-def sizes(batch: Batch, column: Column, numbers: Numbers) -> Sequence[int | None]:
-    def read(cell: str) -> int | None:
-        if not cell.strip():
+class Sizes:
+    """In bytes. Unless they are needed, a cell that holds no size is only a packet without one."""
+
+    def __init__(self, layout: Layout, numbers: Numbers, *, are_needed: bool) -> None:
+        self._column, self._numbers = layout.found.get("size"), numbers
+        self._payloads = layout.found.get("payload") if are_needed else None
+        self._are_needed = are_needed
+        self.were_rounded = False
+
+    def of(self, batch: Batch) -> Sequence[int | None]:
+        """Empty if the table has no column for them."""
+        sizes: Sequence[int | None] = []
+        if column := self._column:
+            cells = batch.columns[column.index]
+            plain = all_at_once(cells, _SIZES) if column.scale == 1 else None
+            sizes = plain or convert(batch, column, lambda cell: self._read(cell, column.scale))
+        if self._payloads and (not sizes or None in sizes):
+            payloads = batch.columns[self._payloads.index]
+            lengths = (len(text.encode(errors="replace")) or None for text in payloads)
+            sizes = [length if own is None else own for own, length in zip_longest(sizes, lengths)]
+        return sizes
+
+    def _read(self, cell: str, scale: float) -> int | None:
+        try:
+            return self._size(cell, scale) if cell.strip() else None
+        except InputError:
+            if self._are_needed:
+                raise
             return None
-        if not 1 <= (size := numbers.parse(cell)) <= MAX_SIZE or _has_fraction(size):
-            raise InputError(f"must be a whole number of bytes from 1 to {MAX_SIZE:g}")
-        return int(size)
 
-    return _all_at_once(batch.columns[column.index], _SIZES) or convert(batch, column, read)
-
-
-class Times:
-    """Arrivals or deadlines: whole slots, or nanoseconds if `unit` is set.
-
-    With `may_be_seconds`, a column whose name gives no unit turns to seconds at its first fraction.
-    """
-
-    def __init__(
-        self, column: Column, numbers: Numbers, *, is_moment: bool, may_be_seconds: bool
-    ) -> None:
-        self.column, self.unit = column, column.unit
-        self.values: list[int] = []
-        self.kind: str | None = None  # Of its timestamps, or "a number".
-        self._numbers, self._is_moment, self._may_be_seconds = numbers, is_moment, may_be_seconds
-        self._limit = MAX_ARRIVAL if is_moment else MAX_DEADLINE
-
-    def extend(self, batch: Batch) -> None:
-        cells = batch.columns[self.column.index]
-        if self.unit is None:
-            if (values := _all_at_once(cells, _SLOTS)) is not None:
-                self.values += values
-                self.kind = "a number"
-                return
-            if self._is_moment and any(convert(batch, self.column, self._is_time)):
-                self.unit = SECOND
-                self.values = [value * SECOND for value in self.values]
-        self.values += convert(batch, self.column, self._slots if self.unit is None else self._time)
-
-    def _is_time(self, cell: str) -> bool:
-        return is_timestamp(cell) or (
-            self._may_be_seconds and _has_fraction(self._numbers.parse(cell))
-        )
-
-    def _slots(self, cell: str) -> int:
-        if is_timestamp(cell):
-            raise InputError("is a moment, not a number of slots; give --deadlines absolute")
-        if not 0 <= (value := self._numbers.parse(cell)) <= self._limit:
-            raise InputError(f"must be from 0 to {self._limit:g}")
-        if _has_fraction(value):
-            hint = (
-                "give a slot length, like --slot 20ms"
-                if self._is_moment
-                else "name the column deadline_s"
-            )
-            raise InputError(f"is not a whole number of slots; if it is in seconds, {hint}")
-        return int(value)
-
-    def _time(self, cell: str) -> int:
-        if self._is_moment and is_timestamp(cell):
-            time, kind = parse_timestamp(cell)
-        else:
-            value, kind = self._numbers.parse(cell), "a number"
-            if not 0 <= (exact := value * (self.unit or SECOND)) <= MAX_TIME:
-                raise InputError(
-                    "is negative or too large; if it is not in seconds, name "
-                    "its unit, as in time_ms"
-                )
-            # A date that went through a double is good to the microsecond, and no further.
-            noisy = exact > EPOCH_SECONDS * SECOND and len(value.as_tuple().digits) == 17
-            time = round(exact / 1000) * 1000 if noisy else round(exact)
-        if self.kind not in (None, kind):
-            raise InputError(f"is {kind}, where others have {self.kind}")
-        self.kind = kind
-        return time
+    def _size(self, cell: str, scale: float) -> int:
+        number, unit = split_unit(cell)
+        if unit:
+            if unit.casefold() not in SIZE_UNITS or unit in ("b", "kb", "Kb", "Mb", "Gb"):
+                raise InputError("has no clear unit of size, such as B, kB or kbit")
+            scale = SIZE_UNITS[unit.casefold()]
+        if scale == 1 and _THOUSANDS.fullmatch(number.strip()):  # No byte has a fraction.
+            number = number.replace(",", "")
+        if not 0 <= (size := self._numbers.parse(number) * Decimal(scale)) <= MAX_SIZE:
+            raise InputError(f"must be from 0 to {MAX_SIZE:g} bytes")
+        self.were_rounded |= scale == 1 and has_fraction(size)
+        return ceil(size)
 
 
-def _has_fraction(value: Decimal) -> bool:
+def has_fraction(value: Decimal) -> bool:
     return value != value.to_integral_value()

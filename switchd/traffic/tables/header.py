@@ -1,87 +1,116 @@
-"""Which column is which, whatever the letter case, spacing or punctuation of its name."""
+"""Which column is which: by the header's names, or by what `--columns` says."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from switchd.core.errors import InputError, quote, unknown
-from switchd.traffic.timing import UNITS
+from switchd.traffic.tables.names import (
+    FOR_CLASSES,
+    LABELS,
+    MAIN,
+    Column,
+    meaning,
+    plain,
+    role_of,
+    with_unit_of,
+)
 
-REQUIRED = ("arrival", "weight", "deadline")
+UNUSED = "unused"
+MAX_COLUMNS = 10_000
 
-
-class Column(NamedTuple):
-    role: str
-    unit: int | None = None  # Nanoseconds; None for slots.
-    absolute: bool | None = None  # Of a deadline. None if its name leaves that open.
-    name: str = ""
-    index: int = 0  # type: ignore[assignment]
-
-
-def _known_names() -> dict[str, Column]:
-    spellings = {
-        "s": "s sec secs second seconds",
-        "ms": "ms msec milliseconds",
-        "us": "us μs",
-        "ns": "ns",
-    }
-    suffixes: dict[str, int | None] = {"": None, "slot": None, "slots": None}
-    suffixes |= {word: UNITS[unit] for unit, words in spellings.items() for word in words.split()}
-    names = {role: Column(role) for role in ("weight", "flow", "id")}
-    names |= dict.fromkeys(("size", "bytes", "length", "sizebytes"), Column("size"))
-    names["seconds"] = Column("arrival", UNITS["s"])
-    for suffix, unit in suffixes.items():
-        for stem in ("arrival", "release"):
-            names[stem + suffix] = Column("arrival", unit)
-        for stem in ("time", "timestamp", "arrivaltime", "releasetime", "datetime"):
-            names[stem + suffix] = Column("arrival", unit if suffix else UNITS["s"])
-        for stem, absolute in (
-            *(("deadline", None), ("relativedeadline", False), ("lifespan", False)),
-            *(("expires", True), ("absolutedeadline", True)),
-        ):
-            names[stem + suffix] = Column("deadline", unit, absolute)
-    return names
+_GIVEN = -1  # The rank of a column that the user named.
+_SUGGESTED = ("time", "time_ms", "arrival", "size", "weight", "deadline", "deadline_ms", "expires")
 
 
-_KNOWN = _known_names()
+class Naming(NamedTuple):
+    """What `--columns` says: a name for each column in order, or our names for a header's."""
+
+    in_order: tuple[str, ...] = ()
+    by_name: tuple[tuple[str, str], ...] = ()
+
+    def meaning_of(self, name: str) -> Column | None:
+        for ours, theirs in self.by_name:
+            if _is_same(name, theirs) and (column := meaning(ours)):
+                return with_unit_of(column, name)._replace(rank=_GIVEN)
+        return meaning(name)
+
+    def lacking_in(self, header: Sequence[str]) -> list[str]:
+        return [
+            theirs
+            for _, theirs in self.by_name
+            if not any(_is_same(name, theirs) for name in header[:MAX_COLUMNS])
+        ]
 
 
-def plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
+def _is_same(name: str, wanted: str) -> bool:
+    return name.strip() == wanted or plain(name) == plain(wanted) != ""
 
 
-def meaning(name: str) -> Column | None:
-    return _KNOWN.get(plain(name))
+def parse_naming(text: str | None) -> Naming:
+    if text is None:
+        return Naming()
+    parts = [tuple(map(str.strip, part.partition("="))) for part in text.split(",")]
+    if len({sign for _, sign, _ in parts}) > 1 or len(parts) > MAX_COLUMNS:
+        raise InputError(f"--columns is like time,size or time=Stamp,size=Len; got {quote(text)}")
+    names = [UNUSED if ours in ("", "-", "_") and not sign else ours for ours, sign, _ in parts]
+    for name in names:
+        if name != UNUSED and not meaning(name):
+            problem = unknown("name", name, [*_SUGGESTED, *LABELS, *FOR_CLASSES])
+            raise InputError(f"--columns: {problem.rstrip('?')}; a - passes over a column")
+    if not parts[0][1]:
+        if "arrival" not in map(role_of, names):
+            raise InputError("--columns must say which column is the time, as in time,size")
+        return Naming(in_order=tuple(names))
+    if len({plain(theirs) or theirs for *_, theirs in parts}) < len(parts):
+        raise InputError("--columns gives one column two meanings")
+    return Naming(by_name=tuple((ours, theirs) for ours, _, theirs in parts))
 
 
-def role_of(name: str) -> str | None:
-    column = meaning(name)
-    return None if column is None else column.role
+class Layout:
+    """`found` has one column for each role. `every` has all of them, the best first."""
 
+    def __init__(self, header: Sequence[str], naming: Naming) -> None:
+        if lacking := naming.lacking_in(header):
+            names = [name.strip() for name in header[:30]]
+            raise InputError(f"--columns: {unknown('column', lacking[0], map(quote, names))}")
+        self.every: dict[str, list[Column]] = {}
+        self.strays: list[str] = []
+        for index, name in enumerate(header):
+            if column := naming.meaning_of(name):
+                column = column._replace(name=name.strip(), index=index)
+                self.every.setdefault(column.role, []).append(column)
+            elif name.strip() and name != UNUSED:
+                self.strays.append(name.strip())
+        if "arrival" not in self.every and "date" in self.every:
+            date = self.every.pop("date")[0]
+            self.every["arrival"] = [date._replace(role="arrival")]
+        for role, columns in self.every.items():
+            best = min(map(_order, columns))
+            self.every[role] = [column for column in columns if _order(column) == best]
+        self.found = {role: columns[0] for role, columns in self.every.items()}
+        for role in (*MAIN, *LABELS):
+            self.refuse_twins(role)
+        self.missing = [role for role in MAIN if role not in self.found]
 
-def find_columns(names: Sequence[str]) -> dict[str, Column]:
-    found: dict[str, list[Column]] = {}
-    for index, name in enumerate(names):
-        if column := meaning(name):
-            found.setdefault(column.role, []).append(
-                column._replace(name=name.strip(), index=index)
+    def refuse_twins(self, role: str) -> None:
+        first, *others = self.every.get(role) or [Column(role)]
+        if others:
+            ours = "time" if role == "arrival" and first.unit else role
+            raise InputError(
+                f"the columns {quote(first.name)} and {quote(others[0].name)} both give the "
+                f"{role}; keep one, or choose with --columns {ours}=NAME"
             )
-    # Beside a column named arrival, a timestamp is only an extra.
-    if named := [c for c in found.get("arrival", []) if plain(c.name) in ("arrival", "release")]:
-        found["arrival"] = named
-    for role, (first, *others) in found.items():
-        if others and role != "size":
-            both = f"{quote(first.name)} and {quote(others[0].name)}"
-            raise InputError(f"the columns {both} both give the {role}; keep one")
-    if missing := [role for role in REQUIRED if role not in found]:
-        strays = [name.strip() for name in names if name.strip() and not role_of(name)]
-        hint = next(filter(None, (misspelling(name, missing) for name in strays[:100])), None)
-        raise InputError(f"no column {' or '.join(missing)}" + (f" ({hint})" if hint else ""))
-    return {role: columns[0] for role, columns in found.items()}
+
+    def slip(self, roles: Sequence[str]) -> str | None:
+        """About a column that is nearly named as one of these."""
+        from difflib import get_close_matches
+
+        for name in self.strays[:100]:
+            if close := get_close_matches(plain(name)[:100], roles, n=1, cutoff=0.72):
+                return unknown("column", name, close)
+        return None
 
 
-def misspelling(name: str, roles: Sequence[str]) -> str | None:
-    from difflib import get_close_matches
-
-    close = get_close_matches(plain(name)[:100], roles, n=1, cutoff=0.72)
-    return unknown("column", name, close) if close else None
+def _order(column: Column) -> tuple[int, bool]:
+    """Beside a column named arrival, a timestamp is only an extra."""
+    return column.rank, plain(column.name) not in ("arrival", "release")

@@ -1,145 +1,246 @@
 """A table's packets, or an error that names the line and the cause. Never a silent misread."""
 
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice, pairwise
-from math import fsum, inf, log
-from operator import ge, gt, sub
-from statistics import correlation
+from operator import add, sub
+from typing import TYPE_CHECKING, NamedTuple
 
-from switchd.core.errors import InputError
+from switchd.core.errors import InputError, quote
 from switchd.core.packet import DEFAULT_FLOW, MAX_DEADLINE
 from switchd.core.timetable import SECOND
 from switchd.traffic.source import Warn
-from switchd.traffic.tables import columns
+from switchd.traffic.tables import columns, dates, doubts
 from switchd.traffic.tables.cells import Numbers
-from switchd.traffic.tables.columns import EPOCH_SECONDS, Times
-from switchd.traffic.tables.header import REQUIRED, find_columns, misspelling, plain, role_of
-from switchd.traffic.tables.rows import Batch, Table, split_table
-from switchd.traffic.timing import Traffic
+from switchd.traffic.tables.header import Layout, Naming
+from switchd.traffic.tables.names import FOR_CLASSES, MAIN, plain
+from switchd.traffic.tables.rows import Batch, Table
+from switchd.traffic.tables.split import split_table
+from switchd.traffic.tables.times import EPOCH_SECONDS, NUMBER, Times
+from switchd.traffic.timing import Traffic, format_duration
 from switchd.traffic.trace import check_count
 
+if TYPE_CHECKING:
+    from switchd.traffic.classes.sorter import Sorter
 
-def read_table(
-    blocks: Iterator[str],
-    deadlines: str | None,
-    decimal: str | None,
-    has_slot_length: bool,
-    needs_sizes: bool,
-    warn: Warn,
-) -> Traffic:
-    table = split_table(blocks)
-    reader = _Reader(table, deadlines, Numbers(decimal, table.delimiter), has_slot_length, warn)
+
+class TableOptions(NamedTuple):
+    naming: Naming
+    deadlines: str | None
+    decimal: str | None
+    has_slot_length: bool
+    needs_sizes: bool
+    has_classes: bool
+    make_sorter: Callable[[], "Sorter"]
+
+
+def read_table(blocks: Iterator[str], options: TableOptions, warn: Warn) -> Traffic:
+    table = split_table(blocks, options.naming, warn)
+    try:
+        _check_columns(table.layout, options, warn)
+    except InputError as error:
+        raise InputError(f"line {table.header_line or 1}: {error}") from None
+    reader = _Reader(table, options, warn)
     for batch in table.batches:
         reader.add(batch)
-        reader.add_sizes(batch, needs_sizes)
     return reader.finish()
 
 
+def _check_columns(layout: Layout, options: TableOptions, warn: Warn) -> None:
+    """A weight or deadline that is lacking comes from the classes, unless it looks like a slip."""
+    found, missing = layout.found, layout.missing
+    if "arrival" in missing:
+        advice = layout.slip(["arrival", "time"]) or "name it, as in --columns time=Stamp,size=Len"
+        raise InputError(f"no column arrival or time ({advice})")
+    if missing and not any(options.naming):
+        if hint := layout.slip(missing):
+            raise InputError(f"no column {' or '.join(missing)} ({hint})")
+        is_real = found["arrival"].unit or found.keys() & {"size", *FOR_CLASSES}
+        if not (is_real or options.has_classes or options.needs_sizes):
+            raise InputError(
+                f"no column {' or '.join(missing)}; name it, as in --columns {missing[0]}=NAME, "
+                "or give --classes"
+            )
+    if "flow" not in found and (hint := layout.slip(["flow"])):
+        warn(f"{hint} It is ignored.")
+    if options.needs_sizes:
+        layout.refuse_twins("size")
+    if "deadline" in missing and options.deadlines:
+        warn("--deadlines changes nothing: the table has no column for them")
+    if missing and (strays := [name for name in layout.strays if plain(name) not in ("no", "")]):
+        strays = [name for name in strays if "." not in name]  # Those are tshark's other fields.
+        if strays:
+            warn(
+                f"the table has no {' or '.join(missing)}, and its columns "
+                f"{', '.join(map(quote, strays[:8]))}{', …' * (len(strays) > 8)} are ignored; to "
+                f"use one, name it as in --columns {missing[-1]}=NAME"
+            )
+
+
 class _Reader:
-    def __init__(
-        self,
-        table: Table,
-        deadlines: str | None,
-        numbers: Numbers,
-        has_slot_length: bool,
-        warn: Warn,
-    ) -> None:
-        try:
-            self._columns = found = find_columns(table.header)
-        except InputError as error:
-            raise InputError(f"line {table.header_line}: {error}") from None
-        for name in table.header[:100]:
-            if "flow" not in found and not role_of(name) and (hint := misspelling(name, ["flow"])):
-                warn(f"{hint} It is ignored.")
-        self._absolute = found["deadline"].absolute
-        if deadlines is not None:
-            if self._absolute == (deadlines == "relative"):
-                raise InputError(f"the column {found['deadline'].name} cannot be {deadlines}")
-            self._absolute = deadlines == "absolute"
-        self._numbers, self._warn = numbers, warn
+    def __init__(self, table: Table, options: TableOptions, warn: Warn) -> None:
+        self._layout, self._options, self._warn = table.layout, options, warn
+        self._columns = found = table.layout.found
+        self._numbers = numbers = Numbers(options.decimal, table.delimiter)
         self._arrivals = Times(
-            found["arrival"], numbers, is_moment=True, may_be_seconds=has_slot_length
+            found["arrival"], numbers, is_moment=True, may_be_seconds=options.has_slot_length
         )
-        self._deadlines = Times(
-            found["deadline"],
-            numbers,
-            is_moment=bool(self._absolute),
-            may_be_seconds=has_slot_length,
-        )
-        self._traffic = Traffic(
-            ids=[] if "id" in found else None, sizes=[] if "size" in found else None
-        )
+        self._deadlines: Times | None = None
+        self._absolute: bool | None = None
+        if column := found.get("deadline"):
+            self._absolute = column.absolute
+            if options.deadlines is not None:
+                if column.absolute == (options.deadlines == "relative"):
+                    raise InputError(f"the column {column.name} cannot be {options.deadlines}")
+                self._absolute = options.deadlines == "absolute"
+            self._deadlines = Times(
+                column,
+                numbers,
+                is_moment=bool(self._absolute),
+                may_be_seconds=options.has_slot_length,
+            )
+        self._sizes = columns.Sizes(table.layout, numbers, are_needed=options.needs_sizes)
+        self._sorter = options.make_sorter() if table.layout.missing else None
+        self._traffic = Traffic(ids=[] if "id" in found else None)
+        self._all_sizes: list[int | None] = []
+        self._days: list[str] = []
         self._points_in_arrivals = False
         self._lines: list[Sequence[int]] = []
+        self._count = 0
 
     def add(self, batch: Batch) -> None:
         found, traffic = self._columns, self._traffic
-        check_count(len(traffic.weights) + len(batch.lines))
+        self._count += len(batch.lines)
+        check_count(self._count)
         if self._numbers.mark is None:
-            cells = [batch.columns[found[role].index] for role in REQUIRED]
+            roles = (*MAIN, "size") if self._options.needs_sizes else MAIN
+            cells = [batch.columns[found[role].index] for role in roles if role in found]
             self._numbers.learn(chain(*(c for c in cells if _has_mark("".join(c)))))
         self._lines.append(batch.lines)
         self._points_in_arrivals |= _has_mark(batch.columns[found["arrival"].index][0])
         self._arrivals.extend(batch)
-        traffic.weights += columns.weights(batch, found["weight"], self._numbers)
-        self._deadlines.extend(batch)
+        if "date" in found and self._arrivals.kind == dates.TIME_OF_DAY:
+            self._days += columns.convert(batch, found["date"], str.strip)
+        if "weight" in found:
+            traffic.weights += columns.weights(batch, found["weight"], self._numbers)
+        if self._deadlines:
+            self._deadlines.extend(batch)
         if "flow" in found:
             traffic.flows += columns.convert(
                 batch, found["flow"], lambda c: columns.label(c) or DEFAULT_FLOW
             )
-        else:
-            traffic.flows += [DEFAULT_FLOW] * len(batch.lines)
         if traffic.ids is not None:
             traffic.ids += columns.convert(batch, found["id"], columns.label)
+        self._all_sizes += (sizes := self._sizes.of(batch))
+        if self._sorter:
+            from switchd.traffic.tables.packet_headers import sort_rows
 
-    def add_sizes(self, batch: Batch, are_needed: bool) -> None:
-        if self._traffic.sizes is not None:
-            try:
-                self._traffic.sizes += columns.sizes(batch, self._columns["size"], self._numbers)
-            except InputError:
-                if are_needed:
-                    raise
-                self._traffic.sizes = None
+            sort_rows(batch, self._layout, sizes, self._sorter)
 
     def finish(self) -> Traffic:
-        traffic, arrivals, deadlines = self._traffic, self._arrivals, self._deadlines
-        if not traffic.weights:
+        traffic = self._traffic
+        if not self._count:
             self._warn("the table has a header and no packets")
             return traffic
-        if self._absolute:
-            self._make_relative()
-        elif self._absolute is None:
-            self._question_deadlines()
-        traffic.arrivals, traffic.deadlines = arrivals.values, deadlines.values
-        traffic.timed_arrivals = arrivals.unit is not None
-        traffic.timed_deadlines = deadlines.unit is not None
-        traffic.deadlines_are_ends = traffic.timed_deadlines and bool(self._absolute)
-        first = min(arrivals.values)
-        self._refuse_day_numbers(first)
+        self._arrivals.finish()
+        if self._days and not self._absolute:
+            self._add_days()
+        if self._deadlines:
+            self._finish_deadlines(self._deadlines)
+        self._finish_arrivals()
+        if traffic.ids is not None and not any(traffic.ids):
+            traffic.ids = None
+        if any(size is not None for size in self._all_sizes):
+            traffic.sizes = self._all_sizes
+        if self._sizes.were_rounded and self._options.needs_sizes:
+            self._warn(
+                "some sizes have fractions, and are rounded up to whole bytes; if they are in "
+                "another unit, name it, as in size_kB"
+            )
+        if self._sorter:
+            self._fill_from_classes(self._sorter)
+        traffic.flows = traffic.flows or [DEFAULT_FLOW] * self._count
+        return traffic
+
+    def _fill_from_classes(self, sorter: "Sorter") -> None:
+        traffic = self._traffic
+        if set(traffic.flows) == {DEFAULT_FLOW}:
+            traffic.flows = []
+        traffic.facts["kind"] = "table"
+        lasting = ""
+        if traffic.timed_arrivals:
+            traffic.facts["seconds"] = (max(traffic.arrivals) - min(traffic.arrivals)) / SECOND
+            lasting = f" over {traffic.facts['seconds']:.10g} s"
+        traffic.notes.append(
+            f"table of {self._count:,} packets{lasting}; it has no "
+            f"{' or '.join(self._layout.missing)}, so each packet gets that of its class"
+        )
+        if "info" in self._columns and self._arrivals.kind == NUMBER:
+            doubts.question_gaps(self._arrivals, self._warn)
+        sorter.fill(traffic, self._warn)
+
+    def _finish_arrivals(self) -> None:
+        traffic, arrivals = self._traffic, self._arrivals
+        traffic.arrivals, traffic.timed_arrivals = arrivals.values, arrivals.unit is not None
+        first, name = min(arrivals.values), arrivals.column.name
+        doubts.refuse_day_numbers(arrivals, first)
         self._refuse_midnight()
         if self._points_in_arrivals and traffic.timed_deadlines and not traffic.timed_arrivals:
             self._warn(
                 "arrivals are all whole, so they are read as slots. For "
                 "seconds, name the column time"
             )
-        if traffic.timed_arrivals and (
-            arrivals.kind != "a number" or first > EPOCH_SECONDS * SECOND
-        ):
+        if arrivals.unit is None:
+            return
+        if arrivals.kind != NUMBER or not 0 <= first <= EPOCH_SECONDS * SECOND:
             traffic.arrivals = [time - first for time in arrivals.values]
-        if not traffic.timed_deadlines and (late := deadlines.values.count(0)):
+        if arrivals.is_finer_unix_time:
+            unit = format_duration(arrivals.unit).lstrip("1")
+            traffic.notes.append(f"{name} is read as Unix time in {unit}")
+        elif arrivals.column.unit is None and arrivals.kind == NUMBER and not arrivals.has_units:
+            traffic.notes.append(f"{name} has fractions, so it is read as seconds")
+
+    def _finish_deadlines(self, deadlines: Times) -> None:
+        traffic, name = self._traffic, deadlines.column.name
+        deadlines.finish()
+        if self._absolute:
+            self._make_relative(deadlines)
+        elif self._absolute is None:
+            doubts.question_deadlines(self._arrivals, deadlines, self._warn)
+        traffic.deadlines, traffic.timed_deadlines = deadlines.values, deadlines.unit is not None
+        traffic.deadlines_are_ends = traffic.timed_deadlines and bool(self._absolute)
+        if traffic.timed_deadlines:
+            return
+        if self._arrivals.unit is not None and not deadlines.column.names_unit:
+            traffic.notes.append(
+                f"{name} is read as a number of slots, though the arrivals are times; "
+                "for milliseconds, name the column deadline_ms"
+            )
+        if late := deadlines.values.count(0):
             self._warn(
                 f"{late:,} rows have deadline 0, the first on line "
                 f"{self._line_of(deadlines.values.index(0))}, "
                 "and are dropped as late. A deadline counts the slot of arrival, so 1 means "
                 '"this slot or never"; if you count from 0, add 1 to each'
             )
-        if traffic.ids is not None and not any(traffic.ids):
-            traffic.ids = None
-        return traffic
 
-    def _make_relative(self) -> None:
-        arrivals, ends = self._arrivals, self._deadlines
+    def _add_days(self) -> None:
+        """From a column of dates beside one of times. If it cannot be read, it is only an extra."""
+        texts, arrivals = set(self._days), self._arrivals
+        order = arrivals.column.day_first
+        order = dates.order_shown_by(texts) if order is None else order
+        if len(texts) == 1:
+            return
+        try:
+            days = {text: dates.parse_timestamp(text, order)[0] for text in texts}
+        except InputError as error:
+            self._warn(f"the column {self._columns['date'].name} is ignored: a cell {error}")
+            return
+        midnights = {text: time - time % dates.DAY for text, time in days.items()}
+        arrivals.values = list(map(add, arrivals.values, map(midnights.__getitem__, self._days)))
+        arrivals.kind = "a date"
+
+    def _make_relative(self, ends: Times) -> None:
+        arrivals = self._arrivals
         if (arrivals.unit is None) != (ends.unit is None):
             slots, timed = (ends, arrivals) if ends.unit is None else (arrivals, ends)
             if timed.unit != SECOND or slots.column.name.lower().rstrip("s)").endswith("slot"):
@@ -152,7 +253,7 @@ class _Reader:
                     f"if seconds, name it {plain(slots.column.name)}_s"
                 )
             slots.unit, slots.values = SECOND, [value * SECOND for value in slots.values]
-        if (arrivals.kind or "a number") != (ends.kind or "a number"):
+        if (arrivals.kind or NUMBER) != (ends.kind or NUMBER):
             raise InputError(f"{ends.column.name} is {ends.kind}, and the arrival is not")
         ends.values = spans = list(map(sub, ends.values, arrivals.values))
         if (least := min(spans)) < 0:
@@ -165,46 +266,13 @@ class _Reader:
                 f"line {self._line_of(spans.index(most))}: the deadline is over {MAX_DEADLINE:g}"
             )
 
-    def _refuse_day_numbers(self, first: int) -> None:
-        """A spreadsheet that has lost a date's format saves it as days since 1900."""
-        arrivals, name = self._arrivals, self._arrivals.column.name
-        in_doubt = arrivals.unit == SECOND and not plain(name).endswith(("s", "sec", "second"))
-        last = max(arrivals.values) if in_doubt and arrivals.kind == "a number" else inf
-        if first > 40_000 * SECOND and last < min(55_000 * SECOND, first + 400 * SECOND):
-            raise InputError(
-                f"the column {name} may hold a spreadsheet's day numbers; save them as dates like "
-                "2026-12-20 09:30:00.250, or name the column time_s if they are seconds"
-            )
-
     def _refuse_midnight(self) -> None:
-        if self._arrivals.kind == "a time of day":
+        if self._arrivals.kind == dates.TIME_OF_DAY:
             for row, (before, after) in enumerate(pairwise(self._arrivals.values), 1):
                 if before - after > 12 * 3600 * SECOND:
                     raise InputError(
                         f"line {self._line_of(row)}: the time passes midnight; give dates too"
                     )
-
-    def _question_deadlines(self) -> None:
-        """Stop if they are all but surely absolute, and warn if they may well be."""
-        step = len(self._arrivals.values) // 2000 + 1
-        arrivals, deadlines = self._arrivals.values[::step], self._deadlines.values[::step]
-        if self._deadlines.unit is None and self._arrivals.unit is not None:
-            deadlines = [value * self._arrivals.unit for value in deadlines]
-        doubt = (
-            f"the column {self._deadlines.column.name} looks absolute: it grows with the arrivals. "
-            "A deadline counts from its packet's arrival. Say which is meant, with "
-            "--deadlines absolute or --deadlines relative"
-        )
-        if _look_absolute(arrivals, deadlines):
-            raise InputError(doubt)
-        varied = min(len(set(arrivals)), len(set(deadlines))) > 3
-        chance = min(max(2 / len(arrivals) ** 0.5, 0.3), 0.8)  # About two standard errors.
-        if (
-            varied
-            and all(map(gt, deadlines, arrivals))
-            and correlation(arrivals, deadlines) > chance
-        ):
-            self._warn(f"{doubt}. It is read as relative")
 
     def _line_of(self, row: int) -> int:
         return next(islice(chain.from_iterable(self._lines), row, None))
@@ -212,19 +280,3 @@ class _Reader:
 
 def _has_mark(text: str) -> bool:
     return "." in text or "," in text
-
-
-def _look_absolute(arrivals: list[int], deadlines: list[int]) -> bool:
-    """Whether deadlines keep ahead of arrivals in a way that chance would hardly give."""
-    count, ahead = len(arrivals), sum(map(ge, deadlines, arrivals))
-    if count < 3 or max(arrivals) < 5 or ahead < 0.95 * count:
-        return False
-    gaps = sorted(map(sub, deadlines, arrivals))
-    ordered = sorted(deadlines)
-    edge = count // 20
-    if 2 * (gaps[-1 - edge] - gaps[edge]) < ordered[-1 - edge] - ordered[edge]:
-        return True
-    if ahead < count:
-        return False
-    # The chance that every arrival would get a later deadline, were they dealt out at random.
-    return fsum(log(1 - bisect_left(ordered, arrival) / count) for arrival in arrivals) < log(1e-3)

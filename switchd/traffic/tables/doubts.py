@@ -1,0 +1,72 @@
+"""Signs that a table does not mean what its names say."""
+
+from bisect import bisect_left
+from itertools import islice
+from math import fsum, inf, log
+from operator import ge, gt, sub
+from statistics import correlation
+
+from switchd.core.errors import InputError
+from switchd.core.timetable import SECOND
+from switchd.traffic.source import Warn
+from switchd.traffic.tables.names import plain
+from switchd.traffic.tables.times import NUMBER, Times
+
+
+def refuse_day_numbers(arrivals: Times, first: int) -> None:
+    """A spreadsheet that has lost a date's format saves it as days since 1900."""
+    name = arrivals.column.name
+    names_unit = arrivals.column.names_unit or arrivals.has_units or name.startswith("frame.")
+    in_doubt = arrivals.unit == SECOND and not names_unit and not plain(name).endswith("s")
+    last = max(arrivals.values) if in_doubt and arrivals.kind == NUMBER else inf
+    if first > 40_000 * SECOND and last < min(55_000 * SECOND, first + 400 * SECOND):
+        raise InputError(
+            f"the column {name} may hold a spreadsheet's day numbers; save them as dates like "
+            "2026-12-20 09:30:00.250, or name the column time_s if they are seconds"
+        )
+
+
+def question_gaps(arrivals: Times, warn: Warn) -> None:
+    """Wireshark's column Time may be set to show the time since the packet before."""
+    values = arrivals.values
+    if 4 * sum(map(gt, values, islice(values, 1, None))) > len(values) > 7:
+        warn(
+            f"{arrivals.column.name} often goes back. That is harmless if the rows were sorted by "
+            "another column; if it is the time since the packet before, export it again as "
+            "seconds since the start"
+        )
+
+
+def question_deadlines(starts: Times, ends: Times, warn: Warn) -> None:
+    """Stop if they are all but surely absolute, and warn if they may well be."""
+    step = len(starts.values) // 2000 + 1
+    arrivals, deadlines = starts.values[::step], ends.values[::step]
+    if ends.unit is None and starts.unit is not None:
+        deadlines = [value * starts.unit for value in deadlines]
+    doubt = (
+        f"the column {ends.column.name} looks absolute: it grows with the arrivals. "
+        "A deadline counts from its packet's arrival. Say which is meant, with "
+        "--deadlines absolute or --deadlines relative"
+    )
+    if _look_absolute(arrivals, deadlines):
+        raise InputError(doubt)
+    varied = min(len(set(arrivals)), len(set(deadlines))) > 3
+    chance = min(max(2 / len(arrivals) ** 0.5, 0.3), 0.8)  # About two standard errors.
+    if varied and all(map(gt, deadlines, arrivals)) and correlation(arrivals, deadlines) > chance:
+        warn(f"{doubt}. It is read as relative")
+
+
+def _look_absolute(arrivals: list[int], deadlines: list[int]) -> bool:
+    """Whether deadlines keep ahead of arrivals in a way that chance would hardly give."""
+    count, ahead = len(arrivals), sum(map(ge, deadlines, arrivals))
+    if count < 3 or max(arrivals) < 5 or ahead < 0.95 * count:
+        return False
+    gaps = sorted(map(sub, deadlines, arrivals))
+    ordered = sorted(deadlines)
+    edge = count // 20
+    if 2 * (gaps[-1 - edge] - gaps[edge]) < ordered[-1 - edge] - ordered[edge]:
+        return True
+    if ahead < count:
+        return False
+    # The chance that every arrival would get a later deadline, were they dealt out at random.
+    return fsum(log(1 - bisect_left(ordered, arrival) / count) for arrival in arrivals) < log(1e-3)
