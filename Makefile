@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench soak pins
+.PHONY: demo test lint bench soak fuzz pins
 
 demo: $(VENV)/.has-base
 	$(BIN)/switchd serve --demo
@@ -22,6 +22,11 @@ bench: $(VENV)/.has-test $(VENV)/.has-bench
 
 soak: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.soak
+
+# FUZZ_SECONDS is the time for each parser.
+FUZZ_SECONDS ?= 30
+fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
+	$(BIN)/python -m fuzz --seconds $(FUZZ_SECONDS)
 
 # The image's pinned dependencies. Needs uv.
 pins:

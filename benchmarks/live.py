@@ -28,7 +28,7 @@ def running(process):
 
 
 def daemon(folder, *arguments):
-    return running(Daemon(folder, "--mqtt", "embedded", "--mqtt-port", 0, *arguments).wait_ready())
+    return running(Daemon("--mqtt", "embedded", "--mqtt-port", 0, *arguments).wait_ready())
 
 
 def batches(size, **kind):
@@ -186,10 +186,10 @@ def memory(folder):
 
     for weights in (8, 10**6):
         with daemon(folder, "--clock", "manual") as port:
-            port.post(packets(500, 0, 0))
+            port.send(packets(500, 0, 0))
             before = resident(port)
             for seed in range(200):
-                port.post(packets(500, 10**5, 10**6, weights, seed))
+                port.send(packets(500, 10**5, 10**6, weights, seed))
             port.step()
             yield (
                 f"{weights} weights: "

@@ -44,7 +44,6 @@ class Soak:
         self.offset.write_text("+0")
         disk = (int(seconds * 100_000),) * 2  # The recording fills it part of the way through.
         self.daemon = Daemon(
-            folder,
             *("--mqtt", self.broker.url, "--mqtt-keepalive", 2, "--capacity", 500),
             *("--shadow", "greedy", "--record", self.recording),
             env=faked_wall_clock(self.offset) | {"PYTHONDONTWRITEBYTECODE": "1"},
@@ -75,15 +74,15 @@ class Soak:
 
     def broker_stalled(self):
         with self.broker_at_risk():
-            self.broker.send(signal.SIGSTOP)
+            self.broker.signal(signal.SIGSTOP)
             wait_for(lambda: not self.daemon.status()["mqtt"]["connected"])
-            self.broker.send(signal.SIGCONT)
+            self.broker.signal(signal.SIGCONT)
 
     def process_frozen(self):
         with self.broker_at_risk():  # It may take the silence for a dead client.
-            self.daemon.send(signal.SIGSTOP)
+            self.daemon.signal(signal.SIGSTOP)
             time.sleep(FAULT_SECONDS)
-            self.daemon.send(signal.SIGCONT)
+            self.daemon.signal(signal.SIGCONT)
             time.sleep(1)
 
     def wall_clock_stepped(self):
@@ -153,7 +152,7 @@ class Soak:
         }
 
     def stop(self, status):
-        self.daemon.post([{"weight": 500, "deadline": 10**6}] * 400)
+        self.daemon.send([{"weight": 500, "deadline": 10**6}] * 400)
         assert self.daemon.stop() == 0 and "Traceback" not in self.daemon.stderr, self.daemon.stderr
         rows = re.findall(r"(?m)^[a-z: ]+? +([\d,]+) +\S+$", self.daemon.stdout)
         received, *parts = (int(count.replace(",", "")) for count in rows)

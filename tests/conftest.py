@@ -19,12 +19,12 @@ def cleanup():
 
 
 @pytest.fixture
-def serve(tmp_path, cleanup):
+def serve(cleanup):
     """Starts `switchd serve` with these arguments, and MQTT off unless they say otherwise."""
 
     def start(*arguments, **options):
-        daemon = Daemon(tmp_path, *arguments, **options)
-        cleanup.callback(daemon.http.close)
+        daemon = Daemon(*arguments, **options)
+        cleanup.callback(daemon.close)
         cleanup.callback(daemon.kill)
         return daemon
 

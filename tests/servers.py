@@ -2,20 +2,21 @@
 
 import json
 import re
-import signal
 import socket
 import subprocess
 import threading
 import time
 from collections import namedtuple
 from pathlib import Path
+from signal import SIGTERM
 from uuid import uuid4
 
-import httpx
 import paho.mqtt.client as paho
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support import SWITCHD, clean_environment, free_port, program, wait_for
+from switchd.testing import RunningPort
+from switchd.testing.process import DaemonProcess, serve_command
+from tests.support import free_port, program, wait_for
 
 
 def samples(text):
@@ -66,7 +67,33 @@ def accepts_connections(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-class Process:
+class Child:
+    """What tests do to any process of theirs. A subclass has `process`, `stdout` and `stderr`."""
+
+    def wait_until(self, condition, timeout=60):
+        def holds():
+            assert self.process.poll() is None, self.stdout + self.stderr
+            return condition()
+
+        try:
+            return wait_for(holds, timeout)
+        except BaseException:
+            self.kill()
+            raise
+
+    def signal(self, number):
+        self.process.send_signal(number)
+
+    def stop(self, number=SIGTERM):
+        self.signal(number)
+        return self.process.wait(30)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+class Process(Child):
     """A child whose output goes to files, so that a full pipe never stops it."""
 
     def __init__(self, command, folder, **options):
@@ -83,53 +110,29 @@ class Process:
     def stderr(self):
         return self._err.read_text()
 
-    def wait_until(self, condition, timeout=60):
-        def holds():
-            assert self.process.poll() is None, self.stdout + self.stderr
-            return condition()
 
-        try:
-            return wait_for(holds, timeout)
-        except BaseException:
-            self.kill()
-            raise
+class Daemon(RunningPort, Child):
+    """The shipped test helper, started by flags and with its process in reach."""
 
-    def send(self, number):
-        self.process.send_signal(number)
-
-    def stop(self, number=signal.SIGTERM):
-        self.send(number)
-        return self.process.wait(30)
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
-
-
-class Daemon(Process):
-    def __init__(self, folder, *arguments, env=None, command=None, **options):
-        command = command or [*SWITCHD, "serve", "--port", "0"]
-        environment = clean_environment(
-            **({"SWITCHD_MQTT": "off", "SWITCHD_SEED": "1"} | (env or {}))
-        )
-        super().__init__([*command, *arguments], folder, env=environment, **options)
-        self.url = self.wait_until(lambda: re.search(r"HTTP +(\S+)[\s\S]*Try:", self.stdout))[1]
+    def __init__(self, *arguments, env=None, command=None, **options):
+        command = [*(command or [*serve_command(), "--port", 0]), *arguments]
+        defaults = {"SWITCHD_MQTT": "off", "SWITCHD_SEED": "1"}
+        super().__init__(DaemonProcess([*map(str, command)], defaults | (env or {}), **options))
+        self.process = self._daemon.popen
         self.port = int(self.url.rpartition(":")[2])
         broker = re.search(r"MQTT +\S+:(\d+)", self.stdout)
         self.mqtt_port = broker and int(broker[1])
-        self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
 
-    def status(self):
-        return self.http.get("/v1/port").raise_for_status().json()
+    @property
+    def stdout(self):
+        return self._daemon.stdout
+
+    @property
+    def stderr(self):
+        return self.log
 
     def metric(self, name, **labels):
         return total(self.http.get("/metrics").text, f"switchd_{name}", **labels)
-
-    def post(self, packets):
-        return self.http.post("/v1/packets", json=packets).raise_for_status().json()
-
-    def step(self, slots=1):
-        return self.http.post("/v1/clock/step", json={"slots": slots}).json()["transmitted"]
 
     def wait_ready(self):
         self.wait_until(lambda: self.http.get("/readyz").status_code == 200)

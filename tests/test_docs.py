@@ -3,14 +3,17 @@
 import doctest
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 import switchd
-from switchd.daemon.settings import Settings, load_settings
+from switchd.daemon.settings import Settings
+from switchd.daemon.settings.loading import load_settings
 from switchd.schedulers.registry import BUILT_IN
-from switchd.traffic.captures.classes import ClassMap
+from switchd.traffic.classes import Classifier, Headers
 from tests.support import run_switchd
 
 ROOT = Path(__file__).parents[1]
@@ -56,7 +59,8 @@ def test_the_example_files_load(tmp_path):
 
     for page in ("configuration.md", "mqtt.md"):
         assert load_settings({"config": saved(page)}, print).mqtt_rules[0].deadline_ms == 200
-    assert ClassMap(saved("traces.md")).service((12, None)).flow == "telemetry"
+    classifier = Classifier(saved("classes.md"), per_kb=False)
+    assert classifier.classify(Headers(dscp=12)).flow == "telemetry"
 
 
 def test_every_option_scheduler_route_and_metric_is_in_the_manual(serve, tmp_path):
@@ -78,3 +82,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_examples_of_tests_pass(tmp_path):
+    (tmp_path / "test_examples.py").write_text("\n".join(blocks("testing.md", "python")))
+    run = subprocess.run([sys.executable, "-m", "pytest"], cwd=tmp_path, capture_output=True)
+    assert run.returncode == 0, run.stdout

@@ -1,3 +1,4 @@
+# Windows are 5m, so that they hold several samples at Prometheus's default scrape interval of 1m.
 groups:
   - name: switchd
     rules:
@@ -16,14 +17,14 @@ groups:
           summary: "{{ $labels.instance }} has lost its MQTT broker, and what it sends is lost too."
 
       - alert: SwitchdClockBehind
-        expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(switchd_slot_lateness_seconds_bucket[1m]))) > 0.05
+        expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(switchd_slot_lateness_seconds_bucket[5m]))) > 0.05
         for: 1m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} plays slots over 50 ms late. Lower its rate or give it more CPU."
 
       - alert: SwitchdBufferOverflow
-        expr: sum by (job, instance) (rate(switchd_packets_dropped_total{reason="overflow"}[1m])) > 0
+        expr: sum by (job, instance) (rate(switchd_packets_dropped_total{reason="overflow"}[5m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "The buffer of {{ $labels.instance }} overflows, so no scheduler's guarantee holds."

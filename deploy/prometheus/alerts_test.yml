@@ -32,7 +32,7 @@ tests:
           - exp_labels: {instance: bad, severity: critical}
             exp_annotations: {summary: "bad has lost its MQTT broker, and what it sends is lost too."}
 
-  - interval: 15s
+  - interval: 1m # Prometheus's default.
     input_series:
       - {series: 'switchd_slot_lateness_seconds_bucket{instance="bad", le="0.05"}', values: 0+50x20}
       - {series: 'switchd_slot_lateness_seconds_bucket{instance="bad", le="0.1"}', values: 0+100x20}
@@ -46,17 +46,17 @@ tests:
           - exp_labels: {instance: bad, severity: warning}
             exp_annotations: {summary: bad plays slots over 50 ms late. Lower its rate or give it more CPU.}
 
-  - interval: 15s
+  - interval: 1m
     input_series:
-      - {series: 'switchd_packets_dropped_total{instance="bad", reason="overflow"}', values: 0 0 1x20}
+      - {series: 'switchd_packets_dropped_total{instance="bad", reason="overflow"}', values: 0 0 1x30}
       - {series: 'switchd_packets_dropped_total{instance="good", reason="expired"}', values: 0+9x20}
     alert_rule_test:
       - alertname: SwitchdBufferOverflow
-        eval_time: 45s
+        eval_time: 2m30s
         exp_alerts:
           - exp_labels: {instance: bad, severity: warning}
             exp_annotations: {summary: "The buffer of bad overflows, so no scheduler's guarantee holds."}
-      - {alertname: SwitchdBufferOverflow, eval_time: 4m, exp_alerts: []}
+      - {alertname: SwitchdBufferOverflow, eval_time: 8m, exp_alerts: []}
 
   - interval: 15s
     input_series:

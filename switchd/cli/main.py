@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from switchd.cli import commands
+from switchd.cli.command import Command
 from switchd.cli.output import note
 from switchd.core.errors import InputError, SchedulerError
 from switchd.version import __version__
@@ -47,7 +48,7 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     app.callback()(_root)
     names = [module.name for module in iter_modules(commands.__path__)]
     for name in [wanted] if wanted in names else names:
-        app.command(name)(import_module(f"{commands.__name__}.{name}").command)
+        app.command(name, cls=Command)(import_module(f"{commands.__name__}.{name}").command)
     return app
 
 

@@ -7,10 +7,10 @@ from time import monotonic
 from typing import Any
 
 from switchd.core.errors import InputError
-from switchd.daemon.mqtt.address import BrokerAddress
 from switchd.feed import mqtt
 from switchd.feed.http import Batch, HttpPort
 from switchd.feed.pacing import Counting, Following, Pace, Stepping
+from switchd.protocol.broker import BrokerAddress
 from switchd.traffic.trace import Row
 
 BATCH_PACKETS = 2000  # Under the port's size limit even with the longest ids and flows.

@@ -9,11 +9,10 @@ from secrets import token_hex
 import aiomqtt
 from msgspec.json import encode
 
-from switchd.daemon.mqtt.address import BrokerAddress
-from switchd.daemon.mqtt.connection import client_options
-from switchd.daemon.mqtt.topics import Topics
-from switchd.daemon.waiting import until
 from switchd.feed.http import Batch
+from switchd.protocol.broker import BrokerAddress, client_options
+from switchd.protocol.topics import Topics
+from switchd.protocol.waiting import until
 
 RETAINED_SECONDS = 2  # How long to wait for what the broker has kept of the port's state.
 

@@ -3,12 +3,12 @@ import re
 import signal
 import socket
 import subprocess
+import time
 
 import pytest
 
 from switchd import __version__
-from switchd.daemon import service
-from switchd.daemon.settings import Settings
+from switchd.daemon.transports.mqtt.embedded import choose_port
 from tests.support import program, run_switchd, wait_for
 
 
@@ -35,7 +35,7 @@ def test_a_signal_sends_what_it_can_and_counts_the_rest(serve, mqtt_client, numb
     arguments = ["--mqtt", "embedded", "--mqtt-port", 0, "--rate", 100, "--grace", 3]
     daemon = serve(*arguments, start_new_session=True).wait_ready()
     client = mqtt_client(daemon.mqtt_port, "switchd/port0/out")
-    daemon.post([{"weight": 1, "deadline": 10**6}] * 10_000)
+    daemon.send([{"weight": 1, "deadline": 10**6}] * 10_000)
     with daemon.http.stream("GET", "/v1/events"):
         os.killpg(daemon.process.pid, number)  # As a terminal does.
         wait_for(lambda: daemon.http.get("/readyz").status_code == 503)
@@ -50,8 +50,8 @@ def test_a_signal_sends_what_it_can_and_counts_the_rest(serve, mqtt_client, numb
 
 def test_a_second_signal_ends_the_grace_time(serve):
     daemon = serve("--rate", 1, "--grace", 3600)
-    daemon.post([{"weight": 1, "deadline": 10**6}] * 1000)
-    daemon.send(signal.SIGINT)
+    daemon.send([{"weight": 1, "deadline": 10**6}] * 1000)
+    daemon.signal(signal.SIGINT)
     wait_for(lambda: daemon.http.get("/readyz").status_code == 503)
     assert daemon.stop(signal.SIGINT) == 0
     assert totals(daemon)["shutdown"] > 900
@@ -61,7 +61,8 @@ def test_a_second_signal_ends_the_grace_time(serve):
 def test_a_named_port_that_is_taken_is_a_clear_error(flag):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        result = run_switchd("serve", "--port", 0, "--mqtt-port", 0, flag, port)
+        other = "--port" if flag == "--mqtt-port" else "--mqtt-port"
+        result = run_switchd("serve", other, 0, flag, port)
     assert result.returncode == 2
     assert f"port {port}: Address already in use; choose another {flag}" in result.stderr
 
@@ -69,8 +70,7 @@ def test_a_named_port_that_is_taken_is_a_clear_error(flag):
 def test_the_default_mqtt_port_gives_way_if_taken(caplog):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         default = taken.getsockname()[1]
-        settings = Settings.model_construct(_fields_set=set(), mqtt_port=default)
-        port = service._embedded_port(settings)
+        port = choose_port(default, is_named=False)
     assert caplog.messages == [f"port {default} is taken, so the embedded broker uses {port}"]
 
 
@@ -84,5 +84,27 @@ def test_a_plug_in_file_schedules_live(serve, tmp_path):
     rule = tmp_path / "rule.py"
     rule.write_text("class Light:\n    def choose(self, buffer):\n        return buffer.lightest()")
     daemon = serve("--scheduler", f"{rule}:Light", "--clock", "manual")
-    daemon.post([{"weight": weight, "deadline": 1} for weight in (9, 1, 5)])
+    daemon.send([{"weight": weight, "deadline": 1} for weight in (9, 1, 5)])
     assert daemon.step()[0]["weight"] == 1
+
+
+def test_an_idle_port_stops_at_its_real_slot(serve):
+    daemon = serve()
+    slot = daemon.status()["slot"]
+    time.sleep(0.3)
+    assert daemon.stop() == 0
+    stopped = re.search(r"Stopped at slot ([\d,]+)", daemon.stdout)[1]
+    assert int(stopped.replace(",", "")) >= slot + 300
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "adversary golden -s fifo --scheduler=edf",
+        "adversary golden -sfifo -sedf",
+        "serve --mqtt a --mqtt b",
+    ],
+)
+def test_an_option_with_one_value_is_not_given_two(arguments):
+    result = run_switchd(*arguments.split())
+    assert result.returncode == 2 and "takes one value, and is given twice" in result.stderr

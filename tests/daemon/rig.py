@@ -5,28 +5,28 @@ import json
 
 import httpx
 
-from switchd.daemon.http.app import create_app
-from switchd.daemon.intake import read_offers
-from switchd.daemon.parts import Parts
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.service import Service
 from switchd.daemon.settings import Settings
-from switchd.daemon.switch import Switch
+from switchd.daemon.transports.http.app import create_app
+from switchd.protocol.packets import read_offers
 
 
 class Rig:
     def __init__(self, start=0, **settings):
         self.now = start
-        self.switch = Switch(Settings(**({"seed": 1} | settings)), lambda: self.now)
-        self.parts = Parts(self.switch)
+        self.engine = Engine(Settings(**({"seed": 1, "mqtt": "off"} | settings)), lambda: self.now)
+        self.monitor = Service(self.engine).monitor
         self.sent = []
-        self.switch.on_transmit.append(lambda packet, slot: self.sent.append((slot, packet.id)))
+        self.engine.on.transmit.append(lambda packet, slot: self.sent.append((slot, packet.id)))
 
     def admit(self, packets):
-        return self.switch.admit(read_offers(json.dumps(packets).encode()))
+        return self.engine.admit(read_offers(json.dumps(packets).encode()))
 
     def sleep(self, nanoseconds):
         self.now += nanoseconds
-        self.switch.catch_up()
-        return self.switch.port.slot
+        self.engine.catch_up()
+        return self.engine.port.slot
 
 
 class InProcess(httpx.BaseTransport):
@@ -44,5 +44,5 @@ class InProcess(httpx.BaseTransport):
 
 
 def client_for(**settings):
-    app = create_app(Rig(**({"clock": "manual"} | settings)).parts)
+    app = create_app(Rig(**({"clock": "manual"} | settings)).monitor)
     return httpx.Client(transport=InProcess(app), base_url="http://127.0.0.1:8080")

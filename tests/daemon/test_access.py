@@ -2,11 +2,11 @@ import json
 import subprocess
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from types import SimpleNamespace
 
 import pytest
 
 from switchd.cli.banner import print_banner
+from switchd.daemon.transports.http.transport import banner_for
 from tests.daemon.rig import Rig, client_for
 from tests.support import program, run_switchd, wait_for
 
@@ -52,6 +52,7 @@ def test_every_route_but_the_probes_and_static_pages_needs_the_token():
         ({"host": "0.0.0.0"}, {"host": "evil.example:8080"}, 403),
         ({"host": "0.0.0.0"}, {"host": "switchd:8080"}, 202),
         ({"host": "0.0.0.0"}, {"host": "switchd.lab.svc.cluster.local"}, 202),
+        ({"host": "0.0.0.0"}, {"host": "switchd.default:8080"}, 202),
         ({"allowed_host": ["lab.example"]}, {"host": "lab.example"}, 202),
         ({"allowed_host": ["lab.example"]}, {"origin": "https://lab.example"}, 202),
     ],
@@ -66,7 +67,7 @@ def test_origins_and_host_names(settings, headers, status):
 
 @pytest.mark.parametrize(("token", "warns"), [(None, True), (TOKEN, False)])
 def test_listening_beyond_loopback_without_a_token_draws_a_warning(capsys, token, warns):
-    print_banner(Rig(token=token).parts, SimpleNamespace(getsockname=lambda: ("0.0.0.0", 8080)))
+    print_banner(Rig().engine, [banner_for("0.0.0.0", 8080, has_token=bool(token))])
     assert ("without --token" in capsys.readouterr().err) == warns
 
 

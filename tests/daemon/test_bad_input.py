@@ -1,3 +1,4 @@
+import socket
 import subprocess
 
 import pytest
@@ -79,3 +80,20 @@ def test_schemathesis_finds_the_schema_true(serve, tmp_path):
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-6000:]
     assert daemon.stop() == 0 and "Traceback" not in daemon.stderr
+
+
+def test_an_offer_of_http2_is_ignored_wherever_the_request_is_cut(switchd_port):
+    port = switchd_port(clock="manual")
+    body = b'{"weight": 1, "deadline": 1, "payload": "\\nupgrade: no"}'
+    request = (
+        b"POST /v1/packets HTTP/1.1\r\nConnection: Upgrade\r\nUpgrade: h2c\r\n"
+        b"Host: localhost\r\nContent-Length: %d\r\n\r\n%b" % (len(body), body)
+    )
+    with socket.create_connection(("127.0.0.1", port.http.base_url.port), 30) as client:
+        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for cut in range(1, len(request)):
+            client.sendall(request[:cut])
+            port.http.get("/healthz")  # By now the first part has been read.
+            client.sendall(request[cut:])
+            assert client.recv(1000).startswith(b"HTTP/1.1 202")
+    assert port.status()["received"]["packets"] == len(request) - 1

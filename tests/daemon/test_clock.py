@@ -4,8 +4,8 @@ from itertools import count
 import pytest
 
 from switchd.core.timetable import MILLISECOND, SECOND
+from switchd.daemon.engine.engine import Engine
 from switchd.daemon.settings import Settings
-from switchd.daemon.switch import Switch
 from tests.daemon.rig import Rig
 
 MICROSECOND = 1000
@@ -17,11 +17,11 @@ def test_oversleeping_does_not_drift_even_over_a_pause_and_a_change_of_rate():
     for wake in range(1, 10_001):
         assert rig.sleep(1300 * MICROSECOND) == wake * 1300 // 1000
     rig.sleep(400 * MICROSECOND)
-    rig.switch.change(paused=True)
+    rig.engine.change(paused=True)
     assert rig.sleep(77 * SECOND) == 13_000
-    rig.switch.change(paused=False)
+    rig.engine.change(paused=False)
     assert [rig.sleep(599 * MICROSECOND), rig.sleep(MICROSECOND)] == [13_000, 13_001]
-    rig.switch.change(rate=3)
+    rig.engine.change(rate=3)
     for wake in range(1, 10_001):
         assert rig.sleep(333_633 * MICROSECOND) == 13_001 + wake * 333_633 * 3 // 10**6
 
@@ -30,8 +30,8 @@ def test_setting_the_rate_often_loses_no_time():
     rig = Rig(rate=10)
     for _ in range(1000):
         rig.sleep(30 * MILLISECOND)
-        rig.switch.change(rate=10)
-    assert rig.switch.port.slot == 300
+        rig.engine.change(rate=10)
+    assert rig.engine.port.slot == 300
 
 
 def test_an_early_timer_runs_no_slot_early_or_twice():
@@ -50,7 +50,7 @@ def test_a_late_timer_gives_no_packet_a_slot_from_before_it_came():
     assert rig.admit({"weight": 9, "deadline": 1, "id": "later"}).slot == 50
     rig.sleep(MILLISECOND)
     assert rig.sent == [(0, "early"), (50, "later")]
-    assert rig.switch.lateness.total == pytest.approx(0.049)
+    assert rig.engine.run.lateness.total == pytest.approx(0.049)
 
 
 def test_a_year_of_idleness_is_one_jump():
@@ -64,16 +64,16 @@ def test_a_year_of_idleness_is_one_jump():
 def test_deadline_ms_rounds_down_to_whole_slots(rate, milliseconds, slots):
     rig = Rig(rate=rate)
     rig.admit({"weight": 1, "deadline_ms": milliseconds, "id": "a"})
-    state = rig.switch.ledger.describe("a")
+    state = rig.engine.run.index.describe("a")
     assert (state["deadline"], state["reason"]) == (slots, None if slots else "late")
 
 
 def test_a_paused_clock_can_be_stepped_and_goes_on_from_there():
     rig = Rig()
     rig.sleep(5 * MILLISECOND)
-    rig.switch.change(paused=True)
-    asyncio.run(rig.switch.step(100))
-    rig.switch.change(paused=False)
+    rig.engine.change(paused=True)
+    asyncio.run(rig.engine.step(100))
+    rig.engine.change(paused=False)
     assert [rig.sleep(0), rig.sleep(2 * MILLISECOND)] == [105, 107]
 
 
@@ -81,7 +81,7 @@ def test_a_long_catch_up_lets_other_work_in():
     # Each look at the time takes 10 µs, so playing slots takes time.
     ticks = count(step=10 * MICROSECOND)
     offset = 0
-    switch = Switch(Settings(), lambda: next(ticks) + offset)
+    switch = Engine(Settings(), lambda: next(ticks) + offset)
     for n in range(5000):
         switch.port.admit(1, 10**6, id=str(n))
     offset = 10 * SECOND
@@ -96,3 +96,22 @@ def test_a_long_catch_up_lets_other_work_in():
 
     assert len(asyncio.run(watch())) > 10
     assert switch.port.transmitted.packets == 5000
+
+
+def test_one_long_step_of_the_demo_is_the_same_as_single_steps():
+    def run(steps):
+        rig = Rig(demo=True, clock="manual", shadow=["edf"])
+        for slots in steps:
+            asyncio.run(rig.engine.step(slots))
+        return rig.sent, rig.monitor.status()
+
+    assert run([500]) == run([1] * 500) and len(run([500])[0]) > 400
+
+
+def test_the_demo_does_not_make_up_for_a_long_freeze():
+    rig = Rig(demo=True)
+    assert rig.sleep(3600 * SECOND) == 3_600_000
+    frozen = rig.engine.port.received.packets
+    for _ in range(100):
+        rig.sleep(MILLISECOND)
+    assert frozen < 50 < rig.engine.port.received.packets

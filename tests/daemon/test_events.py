@@ -1,7 +1,7 @@
 import json
 from itertools import islice
 
-from switchd.daemon import events
+from switchd.daemon.observers import events
 from tests.daemon.rig import Rig
 
 
@@ -26,7 +26,7 @@ def test_a_reader_sees_each_outcome_with_the_payload(serve):
 def test_a_slow_reader_is_told_how_many_it_missed(monkeypatch):
     monkeypatch.setattr(events, "EVENT_BACKLOG_BYTES", 1000)
     rig = Rig()
-    reader = rig.parts.events.join()
+    reader = rig.monitor.events.join()
     rig.admit([{"weight": 1, "deadline": 0}] * 100)
     *seen, (name, gap) = parse(reader.take().decode().splitlines())
     assert (name, len(seen) + gap["missed"]) == ("gap", 100)

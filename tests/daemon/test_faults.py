@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from switchd.daemon import recorder
+from switchd.daemon.observers import recorder
 from switchd.lab.replay import replay
 from tests.daemon.rig import Rig
 from tests.servers import (
@@ -37,9 +37,9 @@ def test_a_broker_fails_under_load(serve, mosquitto, fault):
     broker = mosquitto()
     daemon = serve(*BUSY, "--mqtt", broker.url, "--mqtt-keepalive", 1).wait_ready()
     first = clock_reading(daemon)
-    broker.kill() if fault == "killed" else broker.send(signal.SIGSTOP)
+    broker.kill() if fault == "killed" else broker.signal(signal.SIGSTOP)
     wait_for(lambda: daemon.status()["mqtt"]["undelivered"]["disconnected"] > 100)
-    mosquitto(broker.port) if fault == "killed" else broker.send(signal.SIGCONT)
+    mosquitto(broker.port) if fault == "killed" else broker.signal(signal.SIGCONT)
     delivered = daemon.status()["mqtt"]["delivered"]
     wait_for(lambda: daemon.status()["mqtt"]["delivered"] > delivered + 100)
     assert_output_is_counted(status := check(daemon, first))
@@ -49,9 +49,9 @@ def test_a_broker_fails_under_load(serve, mosquitto, fault):
 def test_output_to_a_stalled_broker_is_bounded_and_a_signal_still_ends_the_port(serve, mosquitto):
     broker = mosquitto()
     daemon = serve("--clock", "manual", "--mqtt", broker.url, "--mqtt-keepalive", 600).wait_ready()
-    broker.send(signal.SIGSTOP)
+    broker.signal(signal.SIGSTOP)
     for _ in range(15):
-        daemon.post([{"weight": 1, "deadline": 9, "payload": "x" * 2**20}] * 5)
+        daemon.send([{"weight": 1, "deadline": 9, "payload": "x" * 2**20}] * 5)
         daemon.step(5)
     assert_output_is_counted(status := daemon.status())
     assert (status["mqtt"]["waiting"], status["mqtt"]["undelivered"]["queue_full"]) == (64, 11)
@@ -67,7 +67,7 @@ def test_readers_that_stop_reading_hold_nothing_up(serve, mosquitto, mqtt_client
     with socket.create_connection(("127.0.0.1", daemon.port)) as reader:
         reader.sendall(b"GET /v1/events HTTP/1.1\r\nhost: localhost\r\n\r\n")
         for _ in range(40):
-            daemon.post([{"weight": 1, "deadline": 1000, "payload": "x" * 50_000}] * 20)
+            daemon.send([{"weight": 1, "deadline": 1000, "payload": "x" * 50_000}] * 20)
         wait_for(lambda: daemon.status()["mqtt"]["delivered"] == 800)
         assert daemon.metric("events_missed_total") > 0
         assert_output_is_counted(check(daemon, first))
@@ -76,11 +76,11 @@ def test_readers_that_stop_reading_hold_nothing_up(serve, mosquitto, mqtt_client
 
 def test_the_process_is_frozen_for_seconds(serve, tmp_path):
     daemon = serve(*BUSY, "--record", tmp_path / "run")
-    daemon.post([{"weight": 99, "deadline": 10**6}] * 10_000)
+    daemon.send([{"weight": 99, "deadline": 10**6}] * 10_000)
     first = clock_reading(daemon)
-    daemon.send(signal.SIGSTOP)
+    daemon.signal(signal.SIGSTOP)
     time.sleep(2)
-    daemon.send(signal.SIGCONT)
+    daemon.signal(signal.SIGCONT)
     last = check(daemon, first)
     sent = last["transmitted"]["packets"] - first.status["transmitted"]["packets"]
     assert sent == last["slot"] - first.status["slot"] > 2000
@@ -122,14 +122,15 @@ def test_the_recordings_disk_fills_up(serve, tmp_path):
 def test_a_disk_that_is_full_from_the_start(serve):
     daemon = serve("--record", "/dev/full")
     assert wait_for(lambda: daemon.status()["recording"]["error"]) == "No space left on device"
-    assert daemon.post({"weight": 1, "deadline": 1})["accepted"] == 1
+    assert daemon.send({"weight": 1, "deadline": 1})["accepted"] == 1
 
 
 def test_a_disk_that_hangs_never_blocks_the_port(monkeypatch):
     monkeypatch.setattr(recorder, "RECORDING_QUEUE_EVENTS", 5000)
     reading, writing = os.pipe()
     rig = Rig()
-    writer = recorder.Recorder(rig.switch, os.fdopen(writing, "wb", buffering=0))
+    writer = recorder.Recorder(rig.engine)
+    writer.write_to(os.fdopen(writing, "wb", buffering=0))
     rig.admit([{"weight": 1, "deadline": 0}] * 20_000)
     assert (writer.error, writer.lost > 30_000) == ("the disk is too slow", True)
     os.close(reading)
@@ -154,7 +155,7 @@ def test_a_faulty_plug_in_is_reported_and_replaced(serve, tmp_path, fault):
     )
     spec = f"{path}:Bad"
     daemon = serve("--clock", "manual", "-s", spec, "--shadow", spec, "--record", tmp_path / "run")
-    daemon.post([{"weight": 1 + n, "deadline": 1 + n // 3} for n in range(30)])
+    daemon.send([{"weight": 1 + n, "deadline": 1 + n // 3} for n in range(30)])
     assert len(daemon.step(10)) == 10
     status = daemon.status()
     for books in (status, shadow := status["shadows"][spec]):
@@ -183,7 +184,7 @@ def test_if_the_clock_task_dies_so_does_the_process(serve, mosquitto):
         "--mqtt", broker.url, command=[sys.executable, "-c", planted, "serve", "--port", 0]
     )
     daemon.wait_ready()
-    broker.send(signal.SIGSTOP)
-    daemon.post({"weight": 1, "deadline": 5})
+    broker.signal(signal.SIGSTOP)
+    daemon.send({"weight": 1, "deadline": 5})
     wait_for(lambda: daemon.http.get("/healthz").status_code == 503)
     assert daemon.process.wait(30) == 1 and "the clock task has stopped" in daemon.stderr

@@ -6,7 +6,7 @@ from http.client import HTTPConnection
 import pytest
 
 from switchd.core.packet import DROP_REASONS
-from switchd.daemon import ledger
+from switchd.daemon.engine import index
 from tests.daemon.rig import client_for
 from tests.servers import assert_books_balance, samples, total
 from tests.support import program
@@ -119,7 +119,7 @@ def test_the_life_of_packets():
 
 
 def test_the_history_is_bounded(client, monkeypatch):
-    monkeypatch.setattr(ledger, "HISTORY_PACKETS", 2)
+    monkeypatch.setattr(index, "HISTORY_PACKETS", 2)
     post(client, *[(1, 0, id) for id in "abcd"])
     assert [client.get(f"/v1/packets/{id}").status_code for id in "abcd"] == [404, 404, 200, 200]
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 from switchd import InputError, read_trace
-from switchd.daemon import limits
+from switchd.protocol import limits
 from switchd.traffic import trace
 from tests.servers import Daemon
 from tests.support import run_switchd, wait_for
@@ -35,7 +35,7 @@ def daemon(tmp_path_factory):
         "--buffer-bytes",
         5 * MIB,
     ]
-    daemon = Daemon(tmp_path_factory.mktemp("limits"), *arguments, preexec_fn=capped).wait_ready()
+    daemon = Daemon(*arguments, preexec_fn=capped).wait_ready()
     yield daemon
     assert daemon.stop() == 0 and "Traceback" not in daemon.stderr
 

@@ -26,11 +26,9 @@ deadline = 1
 
 @pytest.fixture(params=["embedded", "mosquitto"])
 def start(request, serve, mosquitto):
-    def start(*arguments):
+    def start(*arguments, clock="manual"):
         broker = "embedded" if request.param == "embedded" else mosquitto().url
-        return serve(
-            "--mqtt", broker, "--mqtt-port", 0, "--clock", "manual", *arguments
-        ).wait_ready()
+        return serve("--mqtt", broker, "--mqtt-port", 0, "--clock", clock, *arguments).wait_ready()
 
     return start
 
@@ -57,7 +55,7 @@ def test_two_ports_chain_and_each_takes_its_time_off_the_deadline(start, serve, 
     arguments = ["--name", "port1", "--mqtt-input", OUT, "--clock", "manual", "-s", "fifo"]
     second = serve("--mqtt", broker, *arguments).wait_ready()
     client = mqtt_client(first.mqtt_port, "switchd/port1/out")
-    first.post(
+    first.send(
         [{"weight": 1, "deadline": 9, "id": "a"}, {"weight": 2, "deadline_ms": 95, "id": "b"}]
     )
     first.step(2)
@@ -102,7 +100,7 @@ def test_a_flood_of_bad_messages_is_counted_explained_and_barely_logged(start, m
 
 
 def test_a_burst_is_counted_whole_within_a_bounded_buffer(start, mqtt_client):
-    daemon = start("--clock", "realtime", "--capacity", 1000)
+    daemon = start("--capacity", 1000, clock="realtime")
     client = mqtt_client(daemon.mqtt_port)
     slots = []
     for n in range(50_000):
@@ -120,9 +118,9 @@ def test_a_burst_is_counted_whole_within_a_bounded_buffer(start, mqtt_client):
 def test_every_transmitted_packet_of_a_long_step_is_delivered_in_order(start, mqtt_client, qos):
     daemon = start("--mqtt-qos", qos)
     client = mqtt_client(daemon.mqtt_port, OUT)
-    daemon.post([{"weight": 1 + n % 7, "deadline": 5000} for n in range(2997)])
+    daemon.send([{"weight": 1 + n % 7, "deadline": 5000} for n in range(2997)])
     # One for each length of a frame's header.
-    daemon.post(
+    daemon.send(
         [{"weight": 3, "deadline": 5000, "payload": "x" * n} for n in (99, 20_000, 3 * 10**6)]
     )
     sent = [packet["id"] for packet in daemon.step(5000)]

@@ -23,7 +23,7 @@ def painted(page, canvas):
 
 def test_it_shows_mix_rs_odds_and_the_shares_and_keeps_names_as_text(page, serve):
     daemon = serve("--clock", "manual", "--shadow", "fifo")
-    daemon.post([CHAIN[0] | {"id": HOSTILE, "flow": HOSTILE}, *CHAIN[1:]])
+    daemon.send([CHAIN[0] | {"id": HOSTILE, "flow": HOSTILE}, *CHAIN[1:]])
     page.goto(daemon.url)
     expect(page.locator("#choices td:last-child")).to_have_text(["20%", "50%", "30%"])
     expect(page.locator("#choices td").first).to_have_text(HOSTILE)
@@ -70,9 +70,9 @@ def test_it_asks_for_the_token_and_notices_when_the_daemon_is_gone(page, serve):
     expect(page.locator("#login-result")).to_have_text("That token was refused.")
     page.keyboard.type("sesame\n")
     expect(page.locator("#state")).to_have_text("running")
-    daemon.send(signal.SIGSTOP)
+    daemon.signal(signal.SIGSTOP)
     expect(page.locator("#gone")).to_be_visible()
-    daemon.send(signal.SIGCONT)
+    daemon.signal(signal.SIGCONT)
     expect(page.locator("#gone")).to_be_hidden()
     daemon.kill()
     expect(page.locator("#gone")).to_contain_text("does not answer")
@@ -80,7 +80,7 @@ def test_it_asks_for_the_token_and_notices_when_the_daemon_is_gone(page, serve):
 
 def test_a_full_buffer_is_sampled_and_fits_a_narrow_dark_window(page, serve):
     daemon = serve("--clock", "manual", "--no-optimum")
-    daemon.post([{"weight": 10**6 + n, "deadline": 1 + n} for n in range(100_000)])
+    daemon.send([{"weight": 10**6 + n, "deadline": 1 + n} for n in range(100_000)])
     assert len(daemon.http.get("/v1/buffer").content) < 150_000
     page.set_viewport_size({"width": 340, "height": 700})
     page.emulate_media(color_scheme="dark")

@@ -6,8 +6,8 @@ import socket
 
 import psutil
 
-from switchd.daemon.mqtt.address import BrokerAddress
-from switchd.daemon.mqtt.connection import Connection
+from switchd.daemon.transports.mqtt.connection import Connection
+from switchd.protocol.broker import BrokerAddress
 from tests.servers import MqttClient
 from tests.support import free_port, wait_for
 
@@ -21,7 +21,7 @@ def test_the_broker_is_down_at_the_start_and_later_restarts(serve, mosquitto, mq
     for round in range(2):
         wait_for(lambda: daemon.http.get("/readyz").status_code == 503)
         assert daemon.http.get("/healthz").status_code == 200
-        daemon.post(PACKET)
+        daemon.send(PACKET)
         daemon.step()
         assert daemon.metric("mqtt_packets_undelivered_total", reason="disconnected") == round + 1
         broker = mosquitto(port)
@@ -56,9 +56,9 @@ def test_a_silent_broker_is_noticed_and_a_retained_packet_is_never_admitted(
     daemon = serve("--mqtt", broker.url, "--mqtt-keepalive", 1).wait_ready()
     for connections in (1, 2):
         wait_for(lambda n=connections: daemon.status()["mqtt"]["skipped"]["retained"] >= n)
-        broker.send(signal.SIGSTOP)
+        broker.signal(signal.SIGSTOP)
         wait_for(lambda: daemon.metric("mqtt_connected") == 0)
-        broker.send(signal.SIGCONT)
+        broker.signal(signal.SIGCONT)
         daemon.wait_ready()
     wait_for(lambda: daemon.metric("mqtt_messages_skipped_total", reason="retained") >= 3)
     assert daemon.status()["received"]["packets"] == 0

@@ -5,7 +5,8 @@ import pytest
 
 from switchd import InputError
 from switchd.cli.commands.serve import command
-from switchd.daemon.settings import Settings, load_settings
+from switchd.daemon.settings import Settings
+from switchd.daemon.settings.loading import load_settings
 
 
 @pytest.fixture

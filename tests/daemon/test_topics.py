@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.client import topic_matches_sub
 
-from switchd.daemon.mqtt.topics import without_overlap
+from switchd.protocol.topics import without_overlap
 
 filters = st.builds(
     lambda levels, tail: "/".join(levels + tail) or "#",

@@ -13,7 +13,8 @@ import yaml
 from packaging.requirements import Requirement
 
 from switchd import __version__
-from switchd.daemon.settings import load_settings
+from switchd.daemon.settings.loading import load_settings
+from switchd.daemon.transports.http.access import Access
 from tests.deploy.files import DASHBOARD, DEPLOY, ROOT, compose_services, image_environment
 from tests.support import program
 
@@ -106,6 +107,7 @@ def test_kubernetes_gets_one_valid_restricted_pod_for_each_port(
     objects = list(yaml.safe_load_all(text))
     maps = {o["metadata"]["name"]: o["data"] for o in objects if o["kind"] == "ConfigMap"}
     selectors = [o["spec"]["selector"] for o in objects if o["kind"] == "Service"]
+    services = [o["metadata"]["name"] for o in objects if o["kind"] == "Service"]
     names = []
     for spec in (o["spec"] for o in objects if o["kind"] == "Deployment"):
         assert (spec["replicas"], spec["strategy"]["type"]) == (1, "Recreate")
@@ -116,7 +118,15 @@ def test_kubernetes_gets_one_valid_restricted_pod_for_each_port(
         assert container["securityContext"]["capabilities"] == {"drop": ["ALL"]}
         assert container["image"].endswith(f":{__version__}")
         environment = image_environment() | maps[container["envFrom"][0]["configMapRef"]["name"]]
+        for variable in container["env"]:  # As the kubelet expands them, in the namespace "lab".
+            value = variable.get("value", "lab")
+            environment[variable["name"]] = re.sub(r"\$\((\w+)\)", r"{\1}", value).format(
+                **environment
+            )
         with monkeypatch.context() as patch:
             patch.setattr(os, "environ", environment)
-            names.append(load_settings({}, pytest.fail).name)
+            names.append((settings := load_settings({}, pytest.fail)).name)
+        labels = spec["template"]["metadata"]["labels"]
+        host = f"{services[selectors.index(labels)]}.lab:8080"
+        Access(settings).check({"headers": [(b"host", host.encode())]})
     assert names == ports

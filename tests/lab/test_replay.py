@@ -31,7 +31,7 @@ def test_a_real_time_run_with_every_kind_of_outcome_replays_to_its_totals(serve,
         expired = daemon.metric("packets_dropped_total", reason="expired")
         wait_for(lambda n=expired: daemon.metric("packets_dropped_total", reason="expired") > n + 9)
         daemon.http.patch("/v1/port", json=change)
-    daemon.post([{"weight": 99, "deadline": n, "id": f"é\n{n}"} for n in range(30)])
+    daemon.send([{"weight": 99, "deadline": n, "id": f"é\n{n}"} for n in range(30)])
     daemon.http.delete("/v1/packets/é%0A5")
     live = {reason: daemon.metric("weight_dropped_total", reason=reason) for reason in DROP_REASONS}
     live["shutdown"], sent = (
@@ -78,7 +78,7 @@ def test_a_plug_in_that_failed_replays_but_its_file_is_run_only_when_allowed(ser
     daemon = serve(
         "--record", path := tmp_path / "run.jsonl", "-s", f"{rule}:Rule", "--clock", "manual"
     )
-    daemon.post([{"weight": 50 + n, "deadline": n} for n in range(20)])
+    daemon.send([{"weight": 50 + n, "deadline": n} for n in range(20)])
     daemon.step(20)
     assert "ZeroDivisionError" in daemon.status()["scheduler_error"]
     daemon.stop()

@@ -4,7 +4,7 @@ import pytest
 
 from switchd import InputError, read_trace
 from switchd.core.timetable import MILLISECOND
-from switchd.daemon.refusal import Refusal
+from switchd.protocol.errors import Refusal
 from switchd.traffic.link import read_link
 from tests.daemon.rig import Rig
 
@@ -19,7 +19,7 @@ def test_each_line_is_a_slot_and_the_trace_loops(link):
     rig = Rig(link=link)
     assert [rig.sleep(MILLISECOND) for _ in range(14)] == [3] * 3 + [4] * 6 + [5] + [8] * 3 + [9]
     with pytest.raises(Refusal, match="link trace"):
-        rig.switch.change(rate=5)
+        rig.engine.change(rate=5)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -31,7 +31,7 @@ def test_deadline_ms_is_what_the_link_offers_both_live_and_offline(link, tmp_pat
     )
     assert [(row[0], row[2]) for row in read_trace(table, link=link)] == expected
     rig, live = Rig(link=link), []
-    rig.switch.on_admit.append(lambda p: live.append((p.arrival, p.expires - p.arrival)))
+    rig.engine.on.admit.append(lambda p: live.append((p.arrival, p.expires - p.arrival)))
     for time, span in packets:
         rig.now = time * MILLISECOND
         rig.admit({"weight": 1, "deadline_ms": span})
@@ -40,9 +40,9 @@ def test_deadline_ms_is_what_the_link_offers_both_live_and_offline(link, tmp_pat
 
 def test_a_manual_clock_steps_along_the_link(link):
     rig = Rig(link=link, clock="manual")
-    asyncio.run(rig.switch.step(2))
+    asyncio.run(rig.engine.step(2))
     rig.admit({"weight": 1, "deadline_ms": 3, "id": "a"})
-    assert rig.switch.ledger.describe("a")["deadline"] == 2
+    assert rig.engine.run.index.describe("a")["deadline"] == 2
 
 
 def test_a_trace_in_slots_needs_their_length(link, tmp_path):

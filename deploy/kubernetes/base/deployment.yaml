@@ -28,6 +28,12 @@ spec:
           envFrom:
             - configMapRef: {name: switchd}
             - secretRef: {name: switchd, optional: true}
+          env:
+            - name: POD_NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            # Pods of other namespaces say SERVICE.NAMESPACE, which looks like a public name.
+            - name: SWITCHD_ALLOWED_HOST
+              value: $(SERVICE_NAME).$(POD_NAMESPACE) $(SWITCHD_ALLOWED_HOST)
           ports:
             - {name: http, containerPort: 8080}
           startupProbe:

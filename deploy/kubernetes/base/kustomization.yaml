@@ -10,3 +10,5 @@ configMapGenerator:
   - name: switchd
     literals:
       - SWITCHD_NAME=port0
+      - SWITCHD_ALLOWED_HOST=
+      - SERVICE_NAME=switchd # An overlay that renames the Service sets this too.

@@ -8,6 +8,7 @@ import typer
 from switchd.cli import arguments, traces
 from switchd.cli.arguments import option
 from switchd.cli.output import Format, FormatOption, note, print_result, progress, totals_rows, warn
+from switchd.cli.settings import setting
 from switchd.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,11 +46,11 @@ def command(
     token: Annotated[
         str | None, option("TEXT", "The port's token; also from SWITCHD_TOKEN.")
     ] = None,
-    token_file: arguments.TokenFile = None,
-    mqtt_password_file: arguments.PasswordFile = None,
-    mqtt_ca_file: arguments.CaFile = None,
-    mqtt_cert_file: arguments.CertFile = None,
-    mqtt_key_file: arguments.KeyFile = None,
+    token_file: Annotated[Path | None, setting("token_file")] = None,
+    mqtt_password_file: Annotated[Path | None, setting("mqtt_password_file")] = None,
+    mqtt_ca_file: Annotated[Path | None, setting("mqtt_ca_file")] = None,
+    mqtt_cert_file: Annotated[Path | None, setting("mqtt_cert_file")] = None,
+    mqtt_key_file: Annotated[Path | None, setting("mqtt_key_file")] = None,
     format: FormatOption = Format.TABLE,
 ) -> None:
     """Send a trace, or generated traffic, to a running port.
@@ -60,11 +61,11 @@ def command(
     import asyncio
     import signal
 
-    from switchd.daemon.mqtt.address import BrokerAddress
-    from switchd.daemon.mqtt.topics import check_name
-    from switchd.daemon.token import load_token
     from switchd.feed.feeder import Feeder
     from switchd.feed.http import HttpPort
+    from switchd.protocol.broker import BrokerAddress
+    from switchd.protocol.token import load_token
+    from switchd.protocol.topics import check_name
     from switchd.traffic.files import Reading
     from switchd.traffic.workloads import arrivals
 

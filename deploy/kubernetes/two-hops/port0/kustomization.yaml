@@ -9,5 +9,6 @@ configMapGenerator:
   - name: switchd
     behavior: merge
     literals:
+      - SERVICE_NAME=switchd-port0
       - SWITCHD_NAME=port0
       - SWITCHD_MQTT=mqtt://mosquitto:1883

@@ -9,6 +9,7 @@ configMapGenerator:
   - name: switchd
     behavior: merge
     literals:
+      - SERVICE_NAME=switchd-port1
       - SWITCHD_NAME=port1
       - SWITCHD_MQTT=mqtt://mosquitto:1883
       - SWITCHD_MQTT_INPUT=switchd/port0/out

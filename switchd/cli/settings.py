@@ -1,0 +1,38 @@
+"""The daemon's settings as flags, so that each default and each line of help stands once."""
+
+from collections.abc import Iterator
+from inspect import Parameter
+from typing import Annotated, Any, get_origin
+
+from pydantic import SecretStr
+
+from switchd.cli.arguments import option
+from switchd.daemon.settings import Settings
+from switchd.daemon.settings.fields import Group
+
+_SHORT_NAMES = {"scheduler": ("--scheduler", "-s")}
+
+
+def setting(key: str, heading: str | None = None) -> Any:
+    """The flag for one setting."""
+    field = Settings.model_fields[key]
+    assert isinstance(field.json_schema_extra, dict)
+    metavar, names = str(field.json_schema_extra["metavar"]), _SHORT_NAMES.get(key, ())
+    return option(metavar or None, field.description or "", *names, rich_help_panel=heading)
+
+
+def flags() -> Iterator[Parameter]:
+    """A parameter for each setting that has a flag. Values stay text until Settings checks them."""
+    for group in Settings.__bases__:
+        assert issubclass(group, Group)
+        for key, field in group.model_fields.items():
+            if field.json_schema_extra is None:
+                continue
+            kind: Any = bool if field.annotation is bool else str | None
+            default = None if field.default_factory else field.default
+            if get_origin(field.annotation) is list:
+                kind, default = list[str] | None, None
+            elif isinstance(default, SecretStr):
+                default = default.get_secret_value()
+            annotation = Annotated[kind, setting(key, group.heading)]
+            yield Parameter(key, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)

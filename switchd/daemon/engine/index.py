@@ -1,0 +1,67 @@
+"""Packets by id: those that are pending, and what became of the latest that are not."""
+
+from typing import Any
+
+from switchd.core.packet import DropReason, Packet
+from switchd.protocol.limits import HISTORY_PACKETS
+
+_Entry = tuple[float, str, int, int, DropReason | None, int | None]
+
+
+class PacketIndex:
+    def __init__(self, port_name: str) -> None:
+        self.pending: dict[str | None, Packet] = {}
+        self.payload_bytes = 0
+        # Two generations: dropping the older whole is cheaper than keeping an order.
+        self._recent: dict[str | None, _Entry] = {}
+        self._older: dict[str | None, _Entry] = {}
+        self._prefix = f"{port_name}-"
+        self._assigned = 0
+
+    def new_ids(self, count: int, taken: set[str]) -> list[str]:
+        """Counted, not random, so that a seeded run repeats to the letter."""
+        ids: list[str] = []
+        while missing := count - len(ids):
+            first, self._assigned = self._assigned + 1, self._assigned + missing
+            fresh = [f"{self._prefix}{number}" for number in range(first, first + missing)]
+            ids += [id for id in fresh if id not in self.pending and id not in taken]
+        return ids
+
+    def new_id(self) -> str:
+        self._assigned += 1
+        id = f"{self._prefix}{self._assigned}"
+        return id if id not in self.pending else self.new_ids(1, set())[0]
+
+    def add(self, packet: Packet) -> None:
+        self.pending[packet.id] = packet
+        if packet.payload is not None:
+            self.payload_bytes += packet.payload.held
+
+    def settle(self, packet: Packet, reason: DropReason | None, slot: int) -> None:
+        expires, _, _, weight, arrival, flow, id, envelope = packet
+        del self.pending[id]
+        if envelope is not None:
+            self.payload_bytes -= envelope.held
+        recent = self._recent
+        recent[id] = (weight, flow, arrival, expires, reason, slot)
+        if len(recent) >= HISTORY_PACKETS:
+            self._recent, self._older = {}, recent
+
+    def describe(self, id: str) -> dict[str, Any] | None:
+        entry: _Entry | None
+        if packet := self.pending.get(id):
+            entry = (packet.weight, packet.flow, packet.arrival, packet.expires, None, None)
+        elif (entry := self._recent.get(id) or self._older.get(id)) is None:
+            return None
+        weight, flow, arrival, expires, reason, slot = entry
+        return {
+            "id": id,
+            "state": "pending" if packet else "dropped" if reason else "transmitted",
+            "reason": reason,
+            "arrival": arrival,
+            "slot": slot,
+            "weight": weight,
+            "deadline": expires - arrival,
+            "expires": expires,
+            "flow": flow,
+        }

@@ -1,0 +1,55 @@
+"""The buffer as the live page draws it: a sample, so that the cost does not grow with its size."""
+
+from heapq import nlargest
+from typing import Any
+
+from switchd.core.packet import Packet
+from switchd.core.port import Port
+from switchd.core.scheduler import Scheduler
+from switchd.daemon.observers.status import pending_fields
+from switchd.schedulers.mix_r import MixR, probability_of
+
+SAMPLE_PACKETS = 1000
+SAMPLE_CHAIN = 60
+LONGEST_LISTED_CHAIN = 1000
+
+
+def buffer_view(port: Port) -> dict[str, Any]:
+    buffer, slot = port.buffer, port.slot
+    length = buffer.chain_rank(buffer.earliest()) if len(buffer) else 0
+    chain = list(buffer.chain()) if length <= SAMPLE_CHAIN else _sample_chain(port)
+    odds = _odds(port, chain, length)
+    likely = nlargest(SAMPLE_CHAIN, filter(None, odds or ()), key=(odds or {}).__getitem__)
+
+    def marked(packets: list[Packet]) -> list[dict[str, Any]]:
+        return [
+            pending_fields(packet, slot)
+            | {"probability": None if odds is None else odds.get(packet, 0)}
+            for packet in packets
+        ]
+
+    return {
+        "slot": slot,
+        "pending": len(buffer),
+        "sample": [pending_fields(packet, slot) for packet in buffer.sample(SAMPLE_PACKETS)],
+        "chain_length": length,
+        "chain": marked(chain),
+        "choices": marked([packet for packet in likely if odds and odds[packet]]),
+    }
+
+
+def _sample_chain(port: Port) -> list[Packet]:
+    buffer = port.buffer
+    top, bottom = buffer.heaviest().weight, buffer.earliest().weight
+    weights = (top - (top - bottom) * i / (SAMPLE_CHAIN - 1) for i in range(SAMPLE_CHAIN))
+    return list(dict.fromkeys(filter(None, map(buffer.earliest_at_least, weights))))
+
+
+def _odds(port: Port, chain: list[Packet], length: int) -> dict[Packet | None, float] | None:
+    """None if listing them would hold up the clock."""
+    # A scheduler with no draw of its own lists its choices in every slot anyway.
+    if length <= LONGEST_LISTED_CHAIN or type(port.scheduler).draw is Scheduler.draw:
+        return port.decision()
+    if type(port.scheduler) is MixR:
+        return {packet: probability_of(packet, port.buffer) for packet in chain}
+    return None

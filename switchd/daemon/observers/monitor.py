@@ -1,0 +1,63 @@
+"""All that can be asked about a running port, gathered from the engine and from each reporter."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+from prometheus_client.core import Metric
+
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.observers.events import EventHub
+from switchd.daemon.observers.metrics import counter, counters, engine_metrics, gauge
+from switchd.daemon.observers.status import port_status
+
+
+class Reporter:
+    """A transport or an observer that has something to tell about itself."""
+
+    status_types: ClassVar[Mapping[str, Any]] = {}  # Of the keys of `status`, for the API's schema.
+
+    def status(self) -> dict[str, Any]:
+        """Keys to add to `/v1/port`."""
+        return {}
+
+    def metrics(self) -> Iterator[Metric]:
+        return iter(())
+
+    def why_not_ready(self) -> str | None:
+        return None
+
+    def closing_notes(self) -> list[str]:
+        """Lines to print below the totals when the daemon ends."""
+        return []
+
+    def closing_warnings(self) -> list[str]:
+        return []
+
+
+class Monitor:
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.events = EventHub(engine)
+        self.reporters: list[Reporter] = []
+        self.rejected: dict[str, int] = {}  # Messages refused whole. Each transport adds its key.
+        self.failure: BaseException | None = None  # Of a task that the port cannot do without.
+        engine.on.reset.append(lambda: self.rejected.update(dict.fromkeys(self.rejected, 0)))
+
+    def status(self) -> dict[str, Any]:
+        status = port_status(self.engine) | {"rejected": self.rejected}
+        for reporter in self.reporters:
+            status |= reporter.status()
+        return status
+
+    def metrics(self) -> Iterator[Metric]:
+        yield from engine_metrics(self.engine)
+        yield counters("messages_rejected", "Messages refused whole.", "ingress", self.rejected)
+        yield gauge("event_readers", "Open event streams.", len(self.events.readers))
+        yield counter("events_missed", "Events that slow readers missed.", self.events.missed)
+        for reporter in self.reporters:
+            yield from reporter.metrics()
+
+    def why_not_ready(self) -> str | None:
+        if self.engine.closing:
+            return "the port is shutting down"
+        return next(filter(None, (reporter.why_not_ready() for reporter in self.reporters)), None)

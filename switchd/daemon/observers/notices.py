@@ -1,0 +1,27 @@
+"""The JSON that tells what became of a packet."""
+
+from typing import Any
+
+from msgspec.json import encode
+
+from switchd.core.packet import DropReason, Packet
+
+
+def outcome_fields(packet: Packet, slot: int) -> dict[str, Any]:
+    return {
+        "id": packet.id,
+        "slot": slot,
+        "weight": packet.weight,
+        "flow": packet.flow,
+        "arrival": packet.arrival,
+    }
+
+
+def transmit_notice(packet: Packet, slot: int) -> bytes:
+    """One line of JSON, with the payload."""
+    notice = outcome_fields(packet, slot)
+    return encode(notice if packet.payload is None else notice | packet.payload.event_fields())
+
+
+def drop_notice(packet: Packet, reason: DropReason, slot: int) -> bytes:
+    return encode(outcome_fields(packet, slot) | {"reason": reason})

@@ -1,0 +1,33 @@
+"""What every group of settings is made with. An option's default and help stand in its field."""
+
+import json
+import re
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+# A comma parts two items, unless what follows is one more option of the scheduler before it.
+_LIST_SEPARATOR = re.compile(r"[\s;]+|,(?![\w-]+=)")
+
+
+class Group(BaseModel):
+    """Settings that `serve --help` shows under one heading."""
+
+    model_config = ConfigDict(extra="forbid")
+    heading: ClassVar[str]
+
+
+def option(default: Any, metavar: str, help: str, **field: Any) -> Any:
+    """The field of a setting that is also a flag. One that is on or off has no metavar."""
+    return Field(default, description=help, json_schema_extra={"metavar": metavar}, **field)
+
+
+def _as_list(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if value.lstrip().startswith("["):
+        return json.loads(value)
+    return [item for item in _LIST_SEPARATOR.split(value) if item]
+
+
+Listed = BeforeValidator(_as_list)

@@ -1,0 +1,91 @@
+"""The HTTP application, with every error in one shape."""
+
+from functools import partial
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.routing import Match
+
+from switchd.core.errors import quote, unknown
+from switchd.core.text import printable
+from switchd.daemon.observers.metrics import create_registry
+from switchd.daemon.observers.monitor import Monitor
+from switchd.daemon.transports.http import ingest, models, page
+from switchd.daemon.transports.http.access import Access
+from switchd.daemon.transports.http.middleware import Middleware
+from switchd.daemon.transports.http.openapi import complete_schema
+from switchd.daemon.transports.http.routes import router
+from switchd.daemon.transports.http.statuses import STATUS
+from switchd.protocol.errors import Cause, Refusal
+from switchd.version import __version__
+
+
+def create_app(monitor: Monitor) -> Middleware:
+    settings = monitor.engine.settings
+    app: FastAPI = FastAPIOffline(
+        title="switchd",
+        version=__version__,
+        description="One output port. Packets have a weight and a deadline; each slot sends one.",
+        redoc_url=None,
+        static_url="/docs/static",
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        swagger_ui_parameters={"validatorUrl": None},
+        exception_handlers={
+            Refusal: _refused,
+            RequestValidationError: _invalid,
+            HTTPException: _unroutable,
+        },
+    )
+    app.state.monitor = monitor
+    app.state.registry = create_registry(monitor.metrics)
+    app.include_router(router)
+    app.include_router(page.router)
+    packets = ingest.Ingest(monitor)
+    # The middleware answers a POST itself. The route is here so that other methods get a 405.
+    app.router.add_route(ingest.PATH, packets, ["POST"])  # type: ignore[arg-type]
+    app.openapi = partial(complete_schema, app, monitor)  # type: ignore[method-assign]
+    return Middleware(app, Access(settings), packets)
+
+
+async def _refused(request: Request, refusal: Refusal) -> Response:
+    return JSONResponse(refusal.as_dict(), STATUS[refusal.cause])
+
+
+async def _invalid(request: Request, error: RequestValidationError) -> Response:
+    fault = error.errors()[0]
+    field = printable(str(fault["loc"][1]))[:100] if len(fault["loc"]) > 1 else None
+    if fault["type"] == "json_invalid":
+        refusal = Refusal(
+            Cause.MALFORMED, f"not valid JSON: {fault['ctx']['error']} at character {field}"
+        )
+    elif field is None:
+        refusal = Refusal(Cause.INVALID, "the body must be a JSON object with keys of valid text")
+    elif fault["type"] == "extra_forbidden":
+        model = models.Change if request.method == "PATCH" else models.Step
+        refusal = Refusal(Cause.INVALID, unknown("key", field, model.model_fields), field)
+    else:
+        refusal = Refusal(Cause.INVALID, f"{field}: {fault['msg'].lower()}", field)
+    return await _refused(request, refusal)
+
+
+async def _unroutable(request: Request, error: HTTPException) -> Response:
+    message = error.detail.lower()
+    if error.status_code in (404, 405):
+        message += f": {request.method} {quote(request.scope['path'])}; /docs lists the routes"
+    response = JSONResponse(Refusal(Cause.INVALID, message).as_dict(), error.status_code)
+    if error.status_code == 405:
+        # Starlette names the methods of only the first route on a path.
+        allowed = {
+            method
+            for route in router.routes
+            if route.matches(request.scope)[0] is not Match.NONE
+            for method in getattr(route, "methods", ())
+        }
+        response.headers["allow"] = ", ".join(sorted(allowed)) or (error.headers or {}).get(
+            "Allow", "GET"
+        )
+    return response

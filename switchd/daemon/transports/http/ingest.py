@@ -1,0 +1,31 @@
+"""`POST /v1/packets`, as a bare ASGI endpoint: through FastAPI it would be several times slower."""
+
+from starlette.types import Receive, Scope, Send
+
+from switchd.daemon.engine.engine import TURN
+from switchd.daemon.observers.monitor import Monitor
+from switchd.daemon.transports.http.asgi import Bodies, send_json
+from switchd.protocol.errors import Refusal
+from switchd.protocol.limits import MAX_MESSAGE_BYTES
+from switchd.protocol.packets import read_offers
+
+PATH = "/v1/packets"
+
+
+class Ingest:
+    def __init__(self, monitor: Monitor) -> None:
+        self._engine, self._rejected = monitor.engine, monitor.rejected
+        self._bodies = Bodies()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        engine = self._engine
+        try:
+            offers = read_offers(await self._bodies.read(scope, receive, MAX_MESSAGE_BYTES))
+            if not engine.catch_up(TURN):
+                await engine.caught_up()
+            slot, ids, dropped = engine.admit(offers)
+        except Refusal:
+            self._rejected["http"] += 1
+            raise
+        receipt = {"slot": slot, "accepted": len(ids), "dropped": dropped, "ids": ids}
+        await send_json(send, 202, receipt)

@@ -1,0 +1,161 @@
+"""The bodies of requests and responses, which the OpenAPI schema is made from."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from switchd.core.packet import MAX_DEADLINE, DropReason
+from switchd.core.port import Overflow
+from switchd.protocol.limits import MAX_RATE, MIN_RATE
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Change(Request):
+    """What is left out stays as it is."""
+
+    scheduler: str | None = Field(None, examples=["edf"], description="NAME or NAME:key=value,…")
+    rate: float | None = Field(None, ge=MIN_RATE, le=MAX_RATE, examples=[50])
+    paused: bool | None = Field(None, examples=[False])
+
+
+class Step(Request):
+    slots: Annotated[int, Field(ge=0, le=MAX_DEADLINE), BeforeValidator(_whole)] = 1
+
+
+class Error(BaseModel):
+    error: str = Field(examples=["item 2: weight must be a number above 0 and at most 1e+30"])
+    field: str | None = Field(examples=["weight"])
+    item: int | None = Field(examples=[2], description="The position in a batch, from 0.")
+
+
+class Receipt(BaseModel):
+    slot: int = Field(description="The arrival slot.")
+    accepted: int
+    dropped: int = Field(description="How many of the accepted were dropped at once.")
+    ids: list[str]
+
+
+class PacketFields(BaseModel):
+    id: str
+    weight: float
+    flow: str
+
+
+class PacketState(PacketFields):
+    state: Literal["pending", "transmitted", "dropped"]
+    reason: DropReason | None
+    arrival: int
+    slot: int | None = Field(description="When it was sent or dropped.")
+    deadline: int = Field(description="In slots from its arrival.")
+    expires: int = Field(description="The first slot in which it can no longer be sent.")
+
+
+class Sent(PacketFields):
+    arrival: int
+    slot: int
+
+
+class Stepped(BaseModel):
+    slot: int
+    transmitted: list[Sent]
+
+
+class Pending(PacketFields):
+    deadline: int = Field(description="Slots left.")
+
+
+class Choice(Pending):
+    probability: float
+
+
+class Decision(BaseModel):
+    slot: int
+    choices: list[Choice] = Field(description="The packets with a probability above 0.")
+    idle_probability: float
+
+
+class Marked(Pending):
+    probability: float | None = Field(description="Null if the chain is too long to work it out.")
+
+
+class BufferView(BaseModel):
+    slot: int
+    pending: int
+    sample: list[Pending]
+    chain_length: int
+    chain: list[Marked] = Field(description="Heaviest first; a sample, if it is long.")
+    choices: list[Marked] = Field(description="The likeliest first.")
+
+
+class GuaranteeInfo(BaseModel):
+    ratio: float
+    inputs: str
+    adversary: str
+    options: str
+
+
+class SchedulerInfo(BaseModel):
+    name: str
+    rule: str
+    options: dict[str, Any]
+    guarantees: list[GuaranteeInfo]
+    reconstructed: bool
+    source: str
+
+
+class Tally(BaseModel):
+    packets: int
+    weight: float
+
+
+class Totals(BaseModel):
+    received: Tally
+    transmitted: Tally
+    dropped: dict[DropReason, Tally]
+
+
+class OptimumStatus(BaseModel):
+    weight: float = Field(description="The most that any schedule could have sent by now.")
+    share: float = Field(description="Transmitted weight over that.")
+    ratio: float | None = Field(description="Its inverse; null if nothing was sent.")
+    exact: bool = Field(description="False once `weight` is only a lower bound.")
+
+
+class ShadowStatus(Totals):
+    pending: Tally
+    share: float | None
+    error: str | None = Field(description="Why it was replaced by Mix-R.")
+
+
+class PortSetup(BaseModel):
+    name: str
+    version: str
+    slot: int = Field(description="The next slot to be decided.")
+    scheduler: str
+    scheduler_error: str | None = Field(description="Why the last scheduler was replaced.")
+    seed: int
+    rate: int | float
+    clock: Literal["realtime", "manual"]
+    paused: bool
+    link: str | None = Field(description="The link trace; `rate` is then its mean.")
+    capacity: int
+    overflow: Overflow
+
+
+class PortStatus(Totals, PortSetup):
+    pending: Tally
+    optimum: OptimumStatus | None
+    shadows: dict[str, ShadowStatus]
+    rejected: dict[str, int] = Field(description="Messages refused whole, by the way they came in.")
+    flows: dict[str, Totals]
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"

@@ -1,0 +1,187 @@
+"""Every route but `POST /v1/packets`. Handlers are coroutines, so all run on the clock's thread."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body, Depends, Request, Response
+from fastapi.responses import StreamingResponse
+from msgspec.json import encode
+from prometheus_client import generate_latest
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.types import Receive, Scope, Send
+
+from switchd.core.errors import quote
+from switchd.daemon.observers import status
+from switchd.daemon.observers.events import EventHub
+from switchd.daemon.observers.monitor import Monitor
+from switchd.daemon.observers.notices import outcome_fields
+from switchd.daemon.transports.http import models
+from switchd.protocol.errors import Cause, Refusal
+
+
+class _AnyText(PathConvertor):
+    regex = "(?s:.+)"  # An id may hold slashes and line breaks.
+
+
+register_url_convertor("text", _AnyText())
+router = APIRouter()
+
+
+async def _monitor(request: Request) -> Monitor:
+    monitor: Monitor = request.app.state.monitor
+    return monitor
+
+
+async def _caught_up(request: Request) -> Monitor:
+    monitor = await _monitor(request)
+    await monitor.engine.caught_up()
+    return monitor
+
+
+AsItIs = Annotated[Monitor, Depends(_monitor)]
+Current = Annotated[Monitor, Depends(_caught_up)]
+
+
+def as_json(document: object) -> Response:
+    """Past the route's model, which then only describes it."""
+    return Response(encode(document), media_type="application/json")
+
+
+def errors(meanings: dict[int, str]) -> dict[int | str, dict[str, Any]]:
+    return {code: {"model": models.Error, "description": text} for code, text in meanings.items()}
+
+
+BAD_BODY = {
+    400: "Not JSON",
+    408: "The body came too slowly",
+    413: "Past a size limit",
+    422: "A field is wrong",
+    429: "Too many large requests at once",
+}
+CLOSING = {503: "Shutting down"}
+UNKNOWN_ID = {404: "Not pending, and not in the history"}
+
+
+@router.get(
+    "/v1/packets/{id:text}",
+    tags=["packets"],
+    response_model=models.PacketState,
+    responses=errors(UNKNOWN_ID),
+)
+async def get_packet(id: str, monitor: Current) -> Any:
+    """What became of a packet."""
+    if (state := monitor.engine.run.index.describe(id)) is None:
+        raise Refusal(Cause.NOT_FOUND, f"no packet {quote(id)} is pending or in the history", "id")
+    return state
+
+
+@router.delete(
+    "/v1/packets/{id:text}",
+    tags=["packets"],
+    response_model=models.PacketState,
+    responses=errors(UNKNOWN_ID | {409: "No longer pending"}),
+)
+async def withdraw_packet(id: str, monitor: Current) -> Any:
+    """Drop a pending packet, as `withdrawn`."""
+    if (state := (await get_packet(id, monitor))["state"]) != "pending":
+        raise Refusal(Cause.CONFLICT, f"packet {quote(id)} was already {state}", "id")
+    monitor.engine.port.withdraw(monitor.engine.run.index.pending[id])
+    return await get_packet(id, monitor)
+
+
+@router.get("/v1/port", tags=["port"], response_model=models.PortStatus)
+async def get_port(monitor: Current) -> Any:
+    """Settings and totals: received = transmitted + pending + dropped."""
+    return as_json(monitor.status())
+
+
+@router.patch(
+    "/v1/port",
+    tags=["port"],
+    response_model=models.PortStatus,
+    responses=errors(BAD_BODY | CLOSING | {409: "A link trace sets the rate"}),
+)
+async def change_port(change: models.Change, monitor: Current) -> Any:
+    """Change the scheduler or the rate, pause or resume. Pending packets stay."""
+    monitor.engine.change(change.scheduler, change.rate, change.paused)
+    return as_json(monitor.status())
+
+
+@router.post(
+    "/v1/port/reset",
+    tags=["port"],
+    response_model=models.PortStatus,
+    responses=errors(CLOSING | {422: "The scheduler's file no longer loads"}),
+)
+async def reset_port(monitor: Current) -> Any:
+    """Start a fresh run: slot 0, an empty buffer, empty books and the same seed."""
+    monitor.engine.reset()
+    return as_json(monitor.status())
+
+
+@router.post(
+    "/v1/clock/step",
+    tags=["port"],
+    response_model=models.Stepped,
+    responses=errors(BAD_BODY | {409: "The clock is running"}),
+)
+async def step_clock(monitor: AsItIs, step: Annotated[models.Step | None, Body()] = None) -> Any:
+    """Play slots on a manual or paused clock. With no body, one."""
+    sent = await monitor.engine.step(1 if step is None else step.slots)
+    return {"slot": monitor.engine.port.slot, "transmitted": [outcome_fields(*x) for x in sent]}
+
+
+@router.get("/v1/decision", tags=["port"], response_model=models.Decision)
+async def get_decision(monitor: Current) -> Any:
+    """What the scheduler would do now. This changes nothing."""
+    return status.decision(monitor.engine)
+
+
+class EventStream(StreamingResponse):
+    media_type = "text/event-stream"
+
+
+class _HubStream(EventStream):
+    def __init__(self, hub: EventHub) -> None:
+        self._hub, self._reader = hub, hub.join()
+        headers = {"cache-control": "no-cache", "x-accel-buffering": "no"}
+        super().__init__(hub.stream(self._reader), headers=headers)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            await super().__call__(scope, receive, send)
+        finally:
+            self._hub.leave(self._reader)
+
+
+@router.get(
+    "/v1/events", tags=["watch"], response_class=EventStream, responses=errors({429: "Too many"})
+)
+async def stream_events(monitor: Current) -> Response:
+    """Server-sent events: `transmitted`, `dropped`, and `gap` when the reader missed some."""
+    return _HubStream(monitor.events)
+
+
+class Exposition(Response):
+    media_type = "text/plain; version=0.0.4; charset=utf-8"
+
+
+@router.get("/metrics", tags=["watch"], response_class=Exposition)
+async def get_metrics(request: Request, monitor: Current) -> bytes:
+    """Prometheus metrics."""
+    return generate_latest(request.app.state.registry)
+
+
+@router.get("/healthz", tags=["watch"], responses=errors({503: "A vital task has died"}))
+async def get_health(monitor: AsItIs) -> models.Health:
+    """200 while the clock task lives."""
+    if monitor.failure is not None:
+        raise Refusal(Cause.UNAVAILABLE, "a task that the port needs has stopped")
+    return models.Health()
+
+
+@router.get("/readyz", tags=["watch"], responses=errors({503: "Not ready"}))
+async def get_readiness(monitor: AsItIs) -> models.Health:
+    """200 once the clock task runs and MQTT, if on, is subscribed."""
+    if reason := monitor.why_not_ready():
+        raise Refusal(Cause.UNAVAILABLE, reason)
+    return await get_health(monitor)

@@ -1,0 +1,74 @@
+"""The port's topics, and the arithmetic of topic filters."""
+
+import re
+from collections.abc import Iterable
+
+from switchd.core.errors import InputError
+from switchd.protocol.limits import MAX_TOPIC_LENGTH
+
+ROOT = "switchd/"
+
+
+class Topics:
+    def __init__(self, name: str) -> None:
+        self.prefix = prefix = f"{ROOT}{name}/"
+        self.input = prefix + "in"
+        self.output = prefix + "out"
+        self.dropped = prefix + "dropped"
+        self.errors = prefix + "errors"
+        self.status = prefix + "status"
+        self.clock = prefix + "clock"
+
+
+def check_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,63}", name):
+        raise InputError("a port's name is 1 to 64 letters, digits, '_', '.' or '-'")
+    return name
+
+
+def check_filter(filter: str) -> str:
+    *levels, last = filter.split("/")
+    if last != "#":
+        levels.append(last)
+    if any(level != "+" and ("+" in level or "#" in level) for level in levels):
+        raise InputError("in a topic filter, + is a whole level and # the whole last level")
+    if not 0 < len(filter) <= MAX_TOPIC_LENGTH or not filter.isprintable():
+        raise InputError(f"a topic filter is 1 to {MAX_TOPIC_LENGTH} printable characters")
+    if filter.startswith("$share/"):
+        raise InputError("shared subscriptions are not supported: a port is one buffer")
+    return filter
+
+
+def without_overlap(filters: Iterable[str]) -> list[str]:
+    """Filters that match all that these do, and no topic twice.
+
+    A broker may send a message once for each subscription that matches, and MQTT 3.1.1 gives no
+    way to tell the copies apart. So filters that overlap are widened into one.
+    """
+    result: list[str] = []
+    waiting = list(filters)
+    while waiting:
+        new = waiting.pop()
+        for old in result:
+            if (both := _union_if_overlapping(old, new)) is not None:
+                result.remove(old)
+                waiting.append(both)
+                break
+        else:
+            result.append(new)
+    return sorted(result)
+
+
+def _union_if_overlapping(first: str, second: str) -> str | None:
+    if first.startswith("$") != second.startswith("$"):
+        return None  # A wildcard never matches a leading $.
+    short, long = sorted((first.split("/"), second.split("/")), key=len)
+    union: list[str] = []
+    for a, b in zip(short, long, strict=False):
+        if "#" in (a, b):
+            return "/".join([*union, "#"])
+        if a != b and "+" not in (a, b):
+            return None
+        union.append(a if a == b else "+")
+    rest = long[len(short) :]
+    return "/".join(union + rest) if rest in ([], ["#"]) else None

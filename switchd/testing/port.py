@@ -1,0 +1,147 @@
+"""A running port, as a test uses it."""
+
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+from switchd.core.errors import InputError
+from switchd.testing.process import DaemonProcess, serve_command
+
+Json = dict[str, Any]
+
+# Below the config file in rank. A test ends at once, and leaves the usual broker port alone.
+_DEFAULTS = {"mqtt": "off", "grace": 0}
+# These can hold a secret, which a flag would show to other users, or they have no flag.
+_BY_VARIABLE = ("token", "mqtt", "uplink", "mqtt_rules")
+
+
+class RunningPort:
+    """A request that the port refuses raises InputError, with the port's message."""
+
+    def __init__(self, daemon: DaemonProcess, token: str | None = None) -> None:
+        import httpx  # Not at the top: pytest imports this module for every project.
+
+        self._daemon = daemon
+        self.url = daemon.url
+        headers = {"authorization": f"Bearer {token}"} if token else {}
+        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=60, trust_env=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Stop the daemon. Doing so again is harmless."""
+        self.http.close()
+        self._daemon.stop()
+
+    @property
+    def log(self) -> str:
+        """The daemon's warnings and errors so far."""
+        return self._daemon.stderr
+
+    @property
+    def mqtt_url(self) -> str | None:
+        """The broker's address, or None if MQTT is off."""
+        mqtt = self.status()["mqtt"]
+        return mqtt and str(mqtt["broker"])
+
+    def send(self, packets: Json | Iterable[Json] | None = None, /, **packet: Any) -> Json:
+        """Send one packet, given by its keys, or several as dictionaries. Returns the receipt."""
+        if packets is None or isinstance(packets, Mapping):
+            return self._call("POST", "packets", {**(packets or {}), **packet})
+        return self._call("POST", "packets", [packet | each for each in packets])
+
+    def step(self, slots: int | None = None, *, ms: float | None = None) -> list[Json]:
+        """Move a manual or paused clock, by one slot unless told. Returns what was sent."""
+        length = {key: n for key, n in (("slots", slots), ("ms", ms)) if n is not None}
+        return list(self._call("POST", "clock/step", length)["transmitted"])
+
+    def change(self, **changes: Any) -> Json:
+        """Change what `PATCH /v1/port` can. Returns the status."""
+        return self._call("PATCH", "port", changes)
+
+    def status(self) -> Json:
+        return self._call("GET", "port")
+
+    def packet(self, id: str) -> Json:
+        """What became of a packet."""
+        return self._call("GET", f"packets/{_in_path(id)}")
+
+    def withdraw(self, id: str) -> Json:
+        return self._call("DELETE", f"packets/{_in_path(id)}")
+
+    def reset(self) -> Json:
+        return self._call("POST", "port/reset")
+
+    def _call(self, method: str, path: str, body: object = None) -> Json:
+        import httpx
+
+        try:
+            response = self.http.request(method, f"/v1/{path}", json=body)
+        except httpx.TransportError as error:
+            raise OSError(f"switchd does not answer ({error!r}). {self.log}".strip()) from None
+        answer: Json = response.json()
+        if response.is_error:
+            raise (InputError if response.is_client_error else OSError)(answer["error"])
+        return answer
+
+
+def serve(**options: Any) -> RunningPort:
+    """Start a daemon with these options of `switchd serve`, and return once it can be used.
+
+    Its ports are free ones, and MQTT is off unless asked for. Use it in a `with` block, or call
+    `close()`. If the daemon does not start, StartError carries its message.
+    """
+    options = {key: value for key, value in options.items() if value is not None}
+    in_file = _read_config(options.get("config"))
+    defaults = {key: value for key, value in _DEFAULTS.items() if key not in in_file}
+    options = {"port": 0, "mqtt_port": 0, **defaults, **options}
+    flags, variables = [], {}
+    for key, value in options.items():
+        if key in _BY_VARIABLE:
+            text = value if isinstance(value, str) else json.dumps(value)
+            variables[f"SWITCHD_{key.upper()}"] = text
+        else:
+            flags += _as_flags(key.replace("_", "-"), value)
+    daemon = DaemonProcess([*serve_command(), *flags], variables)
+    try:
+        return RunningPort(daemon, _token(options) or _token(in_file))
+    except BaseException:
+        daemon.stop()
+        raise
+
+
+def _as_flags(name: str, value: object) -> list[str]:
+    if isinstance(value, bool):
+        return [f"--{name}" if value else f"--no-{name}"]
+    return [f"--{name}={x}" for x in (value if isinstance(value, list | tuple) else [value])]
+
+
+def _read_config(config: Any) -> Json:
+    if config is None:
+        return {}
+    from switchd.files.config import read_toml
+
+    try:
+        table = read_toml(path := Path(config))
+    except InputError:
+        return {}  # The daemon will say what is wrong with it.
+    if isinstance(file := table.get("token_file"), str):
+        table["token_file"] = path.parent / Path(file).expanduser()
+    return table
+
+
+def _token(options: Json) -> str | None:
+    from switchd.protocol.token import load_token
+
+    file = options.get("token_file")
+    return load_token(options.get("token"), file and Path(file))
+
+
+def _in_path(id: str) -> str:
+    return quote(id, safe="").replace(".", "%2E")  # A client would resolve an id such as "..".
