@@ -40,6 +40,12 @@ _new_tuple = tuple.__new__  # Skips a Python-level constructor on the hottest li
 class Backlog:
     """The base of `Port`, which adds time and the link."""
 
+    # Python reads an object's attributes more slowly once about 30 of them are outside slots.
+    __slots__ = (
+        "__dict__", "__weakref__", "_count", "_error", "_in_order", "_on_admitted", "_on_decided",
+        "_on_dropped", "_random", "_rests", "_sending", "_tree",
+    )  # fmt: skip
+
     def __init__(
         self,
         capacity: int | None,
@@ -124,7 +130,7 @@ class Backlog:
         self.scheduler = scheduler
         if scheduler.drops:
             self.flows.list_reason("aqm")
-        self._idle_slots = self._idle_until = 0
+        self._idling = 0, 0  # How many slots in a row it has left idle, and until where.
         # Seeded anew, so that what follows does not depend on how many draws came before.
         self._random_seed = f"{self.seed}/{self.slot}"
         self._random = Random(self._random_seed)
@@ -264,6 +270,20 @@ class Backlog:
         queue = self._in_order.get(packet.stream)
         if queue and queue.pop(packet.number, None) and not queue:
             del self._in_order[packet.stream]
+
+    def _transmit(self, packet: Packet, slot: int) -> None:
+        tally = (self.flows.get(packet.flow) or self.flows.page_for(packet.flow)).transmitted
+        tally.packets += 1
+        tally.weight += packet.weight
+        if self.link is not None:
+            tally.bytes += packet.remaining  # type: ignore[operator]
+        if self._in_order:
+            self._leave_stream(packet)
+        if self.on_transmit is not None:
+            try:
+                self.on_transmit(packet, slot)
+            except BaseException as error:
+                self._hold(error)
 
     def _expire(self, slot: int) -> None:
         """Drop what had its last chance in this slot."""

@@ -114,16 +114,23 @@ def step_at(stairs: Stairs, mass: float) -> Packet:
     return stairs.packets[max(index, bisect_right(stairs.weights, floor))]
 
 
-def step_down(steps: list[Packet], mass: float) -> Packet:
-    """`step_at` on a bare staircase, which it uses up. One leaf changes too often for `Steps`."""
-    step = steps.pop()
+def step_in(leaf: list[Packet], mass: float) -> tuple[int, Packet]:
+    """The number of steps and `step_at`, for a lone leaf. It changes too often for `Steps`."""
+    steps = []
+    upper = 0.0
+    for packet in leaf:
+        if packet.density > upper:
+            upper = packet.density
+            steps.append(packet)
+    length, step = len(steps), steps.pop()
     while steps:
-        lower = steps.pop()
-        mass -= 1.0 - lower.density / step.density
+        packet = steps.pop()
+        lower = packet.density
+        mass -= 1.0 - lower / upper
         if mass < 0.0:
             break
-        step = lower
-    return step
+        step, upper = packet, lower
+    return length, step
 
 
 def first_reaching(stairs: Stairs, weight: float) -> Packet | None:

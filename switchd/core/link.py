@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
-from math import inf
 from typing import NamedTuple
 
 from switchd.core.bandwidth import Bandwidth
@@ -12,6 +11,7 @@ from switchd.core.errors import InputError, quote
 from switchd.core.packet import MAX_SIZE
 from switchd.core.timetable import MILLISECOND, SECOND
 
+NEVER = 10**100  # A slot after every deadline.
 REMEMBERED_SLOTS = 16384
 
 
@@ -71,11 +71,11 @@ class Supply:
         """For a caller that asks about the same slots again and again."""
         return map(self._remembered, slots)
 
-    def slot_of(self, position: int) -> float:
-        """The slot that holds this byte; infinity if none does."""
+    def slot_of(self, position: int) -> int:
+        """The slot that holds this byte; `NEVER` if none does."""
         time = self._bandwidth.time_of(position + 1)
         if time is None:
-            return inf
+            return NEVER
         return self.start + (time - 1) * self._denominator // self._numerator
 
 
@@ -92,7 +92,7 @@ class _SteadySupply(Supply):
     def before(self, slot: int) -> int:
         return (slot - self.start) * self._numerator // self._denominator
 
-    def slot_of(self, position: int) -> float:
+    def slot_of(self, position: int) -> int:
         if not self._numerator:
-            return inf
+            return NEVER
         return self.start + ((position + 1) * self._denominator - 1) // self._numerator

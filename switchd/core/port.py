@@ -13,7 +13,7 @@ from switchd.core.backlog import Overflow as Overflow
 from switchd.core.bandwidth import Bandwidth
 from switchd.core.books import Books
 from switchd.core.errors import InputError, SchedulerError, quote
-from switchd.core.link import ByteLink, LinkChange
+from switchd.core.link import NEVER, ByteLink, LinkChange
 from switchd.core.packet import DropReason, Packet, rest_of
 from switchd.core.scheduler import Drop, Scheduler, distribution
 
@@ -45,7 +45,7 @@ class Port(Backlog):
         super().__init__(capacity, overflow, seed, Books(max_flows, link is not None), link)
         self.up = True
         self._offered_shift = 0  # From positions in the present bandwidth to bytes offered.
-        self._in_slot = False
+        self._playing = False
         self._next_bandwidth: Bandwidth | None = None
         if link is None:
             self.slot_seconds = slot_seconds
@@ -81,13 +81,13 @@ class Port(Backlog):
         if self.link is None:
             raise InputError("a slot link has no bandwidth to change")
         link = replace(self.link, bandwidth=bandwidth)
-        if self._in_slot:
+        if self._playing:
             self._next_bandwidth = bandwidth
             return
         now = self.buffer.supply.before(self.slot)
         self._offered_shift += now
         self.buffer.position -= now
-        self.link = link
+        self.link, self._next_bandwidth = link, None
         self.buffer.use(link)
 
     def change(self, change: LinkChange) -> None:
@@ -100,33 +100,30 @@ class Port(Backlog):
 
     def step(self) -> Packet | None:
         """Play one slot. Returns the packet that was sent; of several, the last."""
-        if self.link is not None:
-            return self._run_bytes(self.slot + 1)
-        buffer, tree = self.buffer, self._tree
-        slot = buffer.slot
-        packet = self._pick() if self.up else None
-        if packet is not None:
-            self._transmit(packet, slot)
-        buffer.slot = slot + 1
-        if tree.size and tree.head[0].expires <= slot + 1:
-            self._expire(slot)
-        if self._error is not None:
-            self._raise()
-        return packet
+        return self.run_until(self.buffer.slot + 1)
 
-    def run_until(self, slot: int) -> None:
-        """Play every slot before `slot`. Those in which nothing can happen take no time."""
+    def run_until(self, slot: int) -> Packet | None:
+        """Play every slot before `slot`. Returns the last packet that was sent in them.
+
+        Slots in which nothing can happen take no time.
+        """
         if self.link is not None:
-            self._run_bytes(slot)
-            return
-        buffer, tree = self.buffer, self._tree
-        while buffer.slot < slot:
+            return self._run_bytes(slot)
+        buffer, tree, sent = self.buffer, self._tree, None
+        while (now := buffer.slot) < slot:
             if not tree.size:
                 buffer.slot = slot
-                return
+                break
             if not self.up:
-                buffer.slot = min(slot, tree.head[0].expires) - 1
-            self.step()
+                now = min(slot, tree.head[0].expires) - 1
+            elif (packet := self._pick()) is not None:
+                self._transmit(sent := packet, now)
+            buffer.slot = now + 1
+            if tree.size and tree.head[0].expires <= buffer.slot:
+                self._expire(now)
+            if self._error is not None:
+                self._raise()
+        return sent
 
     def drain(self) -> None:
         """Play until nothing is pending."""
@@ -136,17 +133,17 @@ class Port(Backlog):
     def next_event(self) -> int | None:
         """The next slot in which anything can happen without an arrival; None if there is none."""
         buffer, tree, sending = self.buffer, self._tree, self._sending
-        slot: float = tree.head[0].expires - 1 if tree.size else inf
+        slot = tree.head[0].expires - 1 if tree.size else NEVER
         if sending is not None:
             slot = min(slot, sending.expires - 1)
         elif not tree.size:
             return None
         if not self.up:
-            return int(slot)
+            return slot
         if self.link is None:
             return buffer.slot
         # The last byte of the piece on the link, or else the first byte of the next.
-        return int(min(slot, buffer.supply.slot_of(buffer.position - (sending is not None))))
+        return min(slot, buffer.supply.slot_of(buffer.position - (sending is not None)))
 
     def decision(self) -> dict[Packet | None, float]:
         """The probability of each choice at the next pick. None is for idling, or for a `Drop`."""
@@ -166,124 +163,125 @@ class Port(Backlog):
     def _pick(self) -> Packet | None:
         """Take the packet to send out of the buffer. None leaves the rest of the slot idle."""
         buffer, tree = self.buffer, self._tree
-        while tree.size:
-            reason: DropReason | None = None
+        reason: DropReason
+        while True:
             try:
-                packet = self.scheduler.draw(buffer, self._random)
-                if isinstance(packet, Packet):
-                    if self._in_order:
-                        packet = self._next_of_stream(packet)
-                    if self.link is not None and packet.remaining > buffer.room(packet.expires):
-                        reason = "expired"
-                elif packet is None:
-                    self._note_idle()
-                elif isinstance(packet, Drop):
-                    packet, reason = packet.packet, "aqm"
+                choice = self.scheduler.draw(buffer, self._random)
+                if not isinstance(choice, Packet):
+                    if choice is None:
+                        self._idle()
+                        return None
+                    if not isinstance(choice, Drop):
+                        break
+                    choice, reason = choice.packet, "aqm"
                 else:
-                    raise _not_pending(packet)
-                if reason is None:
-                    if self._on_decided is not None:
-                        self._on_decided(buffer, packet)
-                    if packet is None or tree.discard(packet):
-                        return packet
-                if packet is None or packet not in buffer:
-                    raise _not_pending(packet)
+                    if self._in_order:
+                        choice = self._next_of_stream(choice)
+                    if self.link is None or (
+                        buffer.position + choice.remaining <= buffer.supply.before(choice.expires)
+                    ):
+                        if self._on_decided is not None:
+                            self._on_decided(buffer, choice)
+                        if tree.discard(choice):
+                            return choice
+                        break
+                    reason = "expired"
+                if choice not in buffer:
+                    break
             except BaseException as error:
                 self._fail(error)
                 return self._pick()
-            assert reason is not None
             self.flows.list_reason(reason)
-            self._drop(packet, reason, buffer.slot)
-        return None
+            self._drop(choice, reason, buffer.slot)
+            if not tree.size:
+                return None
+        self._fail(SchedulerError(f"it chose {quote(choice)}, not a pending packet"))
+        return self._pick()
 
-    def _transmit(self, packet: Packet, slot: int) -> None:
-        tally = (self.flows.get(packet.flow) or self.flows.page_for(packet.flow)).transmitted
-        tally.packets += 1
-        tally.weight += packet.weight
-        if self.link is not None:
-            tally.bytes += packet.remaining  # type: ignore[operator]
-        if self._in_order:
-            self._leave_stream(packet)
-        if self.on_transmit is not None:
-            try:
-                self.on_transmit(packet, slot)
-            except BaseException as error:
-                self._hold(error)
-
-    def _run_bytes(self, until: int) -> Packet | None:
-        """Go from each slot in which something happens to the next. Returns the last one sent."""
-        sent = None
-        while (slot := self.next_event()) is not None and slot < until:
-            self._skip_to(slot)
-            sent = self._play_bytes(slot) or sent
-            if self._error is not None:
-                self._raise()
-        self._skip_to(until)
-        return sent
-
-    def _skip_to(self, slot: int) -> None:
-        buffer = self.buffer
-        if slot > buffer.slot:
-            now = buffer.supply.before(slot)
-            if not self.up:  # These bytes are not offered, and a piece on the link waits.
-                missed = now - buffer.supply.before(buffer.slot)
-                self._offered_shift -= missed
-                buffer.position += missed
-            elif buffer.position < now:
-                buffer.position = now
-            buffer.slot = slot
-
-    def _play_bytes(self, slot: int) -> Packet | None:
-        buffer, sent = self.buffer, None
-        if self.up:
-            self._in_slot = True
-            try:
-                sent = self._send_bytes(slot, end := buffer.supply.before(slot + 1))
-            finally:
-                self._in_slot = False
-            buffer.slot, buffer.position = slot + 1, max(buffer.position, end)
-            if self._next_bandwidth is not None:
-                self.set_bandwidth(self._next_bandwidth)
-                self._next_bandwidth = None
-        else:
-            self._skip_to(slot + 1)
-        if self._sending is not None and self._sending.expires <= slot + 1:
-            self._drop(self._sending, "expired", slot)
-        self._expire(slot)
-        return sent
-
-    def _send_bytes(self, slot: int, end: int) -> Packet | None:
-        """Finish and begin pieces, up to position `end`."""
-        buffer, sent = self.buffer, None
-        while True:
-            packet = self._sending
-            if packet is None:
-                if buffer.position >= end or (packet := self._pick()) is None:
-                    return sent
-                self._sending = packet
-                buffer.position += packet.piece
-            if buffer.position > end:
-                return sent
-            self._sending = None
-            if packet.remaining > packet.piece:
-                rest = self._rests[packet.number] = rest_of(packet)
-                self._tree.add(rest)
-                if listener := self._on_admitted if packet is self._inherited else self._on_resumed:
-                    self._tell(listener, rest)
-            else:
-                sent = self._rests.pop(packet.number, packet).whole
-                self._transmit(sent, slot)
-
-    def _note_idle(self) -> None:
-        """Slots in a row are those with no unused or used byte between them."""
+    def _idle(self) -> None:
+        """Slots count as in a row if no byte of the link lies between them."""
         start, stop = self.slot, self.slot + 1
         if self.link is not None:
             start, stop = self.buffer.position, self.buffer.supply.before(stop)
-        self._idle_slots = self._idle_slots + 1 if start == self._idle_until else 1
-        self._idle_until = stop
-        if self._idle_slots > MAX_IDLE_SLOTS:
+        slots, until = self._idling
+        self._idling = slots, _ = slots + 1 if start == until else 1, stop
+        if slots > MAX_IDLE_SLOTS:
             raise SchedulerError(f"it has sent nothing for {MAX_IDLE_SLOTS:,} slots in a row")
+        if self._on_decided is not None:
+            self._on_decided(self.buffer, None)
 
+    def _run_bytes(self, until: int) -> Packet | None:
+        """Play a byte link in stretches of slots, each ending where something may expire."""
+        buffer, tree, sent = self.buffer, self._tree, None
+        while buffer.slot < until:
+            stop = until
+            if tree.size and tree.head[0].expires < stop:
+                stop = tree.head[0].expires
+            if self._sending is not None and self._sending.expires < stop:
+                stop = self._sending.expires
+            if self.up:
+                self._playing = True
+                try:
+                    sent = self._send_bytes(stop) or sent
+                finally:
+                    self._playing = False
+                if self._next_bandwidth is not None:
+                    self.set_bandwidth(self._next_bandwidth)
+            else:  # These bytes are not offered, and a piece on the link waits.
+                missed = buffer.supply.before(stop) - buffer.supply.before(buffer.slot)
+                self._offered_shift -= missed
+                buffer.position += missed
+                buffer.slot = stop
+            stop = buffer.slot
+            if self._sending is not None and self._sending.expires <= stop:
+                self._drop(self._sending, "expired", stop - 1)
+            if tree.size and tree.head[0].expires <= stop:
+                self._expire(stop - 1)
+            if self._error is not None:
+                self._raise()
+        return sent
 
-def _not_pending(choice: object) -> SchedulerError:
-    return SchedulerError(f"it chose {quote(choice)}, not a pending packet")
+    def _send_bytes(self, stop: int) -> Packet | None:
+        """Begin and finish pieces until `stop`, or to the end of a slot with an event in it."""
+        buffer, sent, count = self.buffer, None, self._count
+        supply, several = buffer.supply, stop > buffer.slot + 1
+        end = supply.before(stop)
+        while True:
+            if several and (
+                self._count != count or self._error or self._next_bandwidth or not self.up
+            ):  # A watcher has stepped in.
+                several, end = False, supply.before(stop := buffer.slot + 1)
+            packet = self._sending
+            if packet is None:
+                if buffer.position >= end or not self._tree.size:
+                    break
+                if several:
+                    buffer.slot = supply.slot_of(buffer.position)
+                self._sending = packet = self._pick()
+                if packet is None:
+                    end = supply.before(stop := buffer.slot + 1)
+                    break
+                buffer.position += packet.piece
+            elif buffer.position > end:
+                break
+            else:
+                if several:
+                    buffer.slot = supply.slot_of(buffer.position - 1)
+                self._sending = None
+                if packet.remaining > packet.piece:
+                    self._resume(packet)
+                else:
+                    sent = self._rests.pop(packet.number, packet).whole if self._rests else packet
+                    self._transmit(sent, buffer.slot)
+        buffer.slot = stop
+        if buffer.position < end:
+            buffer.position = end
+        return sent
+
+    def _resume(self, packet: Packet) -> None:
+        rest = self._rests[packet.number] = rest_of(packet)
+        self._tree.add(rest)
+        # To a scheduler that took over while the piece was on the link, the packet is new.
+        listener = self._on_admitted if packet is self._inherited else self._on_resumed
+        if listener is not None:
+            self._tell(listener, rest)

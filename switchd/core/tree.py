@@ -206,13 +206,18 @@ class PacketTree:
 
     def pop_expired(self, slot: int) -> list[Packet]:
         """Take out the first leaf's packets that are gone by this slot. There must be one."""
-        head = self.head
-        expired = head[: bisect_left(head, (slot, inf))]
-        if self.root.height or self.root.stairs is not None:
-            self._forget_stairs(expired[-1])
+        head, root = self.head, self.root
+        count = 1 if len(head) < 2 or head[1].expires > slot else bisect_left(head, (slot, inf))
+        expired = head[:count]
+        if not root.height:
+            root.cache = root.stairs = None
+            del head[:count]
+            self.size -= count
+            return expired
+        self._forget_stairs(expired[-1])
         # All but the last are cut off at once, and that one leaves by the way that mends the tree.
-        del head[: len(expired) - 1]
-        self.size -= len(expired) - 1
+        del head[: count - 1]
+        self.size -= count - 1
         self.remove(expired[-1])
         return expired
 
