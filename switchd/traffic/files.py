@@ -126,7 +126,9 @@ class Reading:
         from switchd.traffic.classes.sorter import Sorter
 
         classifier = Classifier(self.classes, self.bandwidth, self.inner)
-        return Sorter(classifier, self.size, self.overhead if self.bandwidth else 0)
+        if not self.bandwidth:
+            return Sorter(classifier, self.size, overhead=0)
+        return Sorter(classifier, self.size or 1, self.overhead)  # No size at all is refused later.
 
     def _settle_sizes(self, traffic: Traffic, warn: Warn) -> None:
         if not self.bandwidth:

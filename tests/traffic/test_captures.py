@@ -3,7 +3,6 @@
 import gzip
 import json
 import struct
-import subprocess
 from collections import Counter
 from contextlib import suppress
 from decimal import Decimal
@@ -14,71 +13,65 @@ from hypothesis import strategies as st
 
 from switchd import InputError, read_trace
 from switchd.traffic.files import Reading
-from tests.support import program, run_switchd
+from tests.support import run_switchd
 from tests.traffic.damage import damage
+from tests.traffic.frames import (
+    MACS,
+    START,
+    ethernet,
+    fields,
+    ip,
+    ipv4,
+    ipv6,
+    pcap,
+    pcapng,
+    pcapng_block,
+    read_with_remarks,
+    spaced,
+    tshark,
+    udp,
+)
 
-START = 1_700_000_000 * 10**9
-MACS = bytes([2] * 12)
-
-
-def ipv4(dscp):
-    return struct.pack("!BBHIBBH", 0x45, dscp << 2 | 1, 28, 0, 64, 253, 0) + bytes(range(1, 17))
-
-
-def ipv6(dscp):
-    return struct.pack("!IHBB", 6 << 28 | dscp << 22 | 5, 0, 59, 64) + bytes(32)
-
-
-def ethernet(payload, kind=0x0800, *tags):
-    return (
-        MACS
-        + b"".join(struct.pack("!HH", t, p << 13 | 7) for t, p in tags)
-        + kind.to_bytes(2)
-        + payload
-    )
-
-
-def pcap(frames, link=1, order="<", nano=False):
-    data = struct.pack(
-        order + "IHHiIII", 0xA1B23C4D if nano else 0xA1B2C3D4, 2, 4, 0, 0, 65535, link
-    )
-    for time, frame in frames:
-        seconds, rest = divmod(START + time, 10**9)
-        data += struct.pack(
-            order + "IIII", seconds, rest // (1 if nano else 1000), len(frame), len(frame)
-        )
-        data += frame
-    return data
-
-
-def pcapng(interfaces, frames, order="<"):
-    """Interfaces are (link type, digits of time), and frames (interface, time, data)."""
-
-    def block(kind, body):
-        body += bytes(-len(body) % 4)
-        length = struct.pack(order + "I", len(body) + 12)
-        return struct.pack(order + "I", kind) + length + body + length
-
-    data = block(0x0A0D0D0A, struct.pack(order + "IHHq", 0x1A2B3C4D, 1, 0, -1))
-    for link, digits in interfaces:
-        data += block(1, struct.pack(order + "HHIHHB3xI", link, 0, 65535, 9, 1, digits, 0))
-    for interface, time, frame in frames:
-        ticks = divmod((START + time) // 10 ** (9 - interfaces[interface][1]), 2**32)
-        data += block(
-            6, struct.pack(order + "5I", interface, *ticks, len(frame), len(frame)) + frame
-        )
-    return data
-
-
-def spaced(*frames):
-    return [(n * 1_234_567, frame) for n, frame in enumerate(frames)]
-
+pytestmark = pytest.mark.filterwarnings("ignore:the packets' sizes", "ignore:.*one class")
 
 PLAIN = spaced(ethernet(ipv4(46)), ethernet(ipv6(34), 0x86DD), ethernet(bytes(28), 0x0806))
 MPLS = struct.pack("!II", 100 << 12 | 64, 200 << 12 | 0x100 | 64)
 COOKED = struct.pack("!HHH8sH", 0, 1, 6, MACS, 0x0800)
 MIXED = [(0, 0, ethernet(ipv4(46))), (1, 1001, COOKED + ipv4(10)), (2, 7 * 10**6, ipv6(48))]
+SNAP = bytes.fromhex("aaaa030000000800")
+
+
+def wifi(priority, body, flags=0x01, extra=b""):
+    """A data frame, with QoS unless `priority` is None."""
+    head = bytes([0x08 if priority is None else 0x88, flags, 0, 0]) + MACS + bytes([2] * 6 + [0, 0])
+    head += bytes([2] * 6) * (flags & 3 == 3)
+    return head + (b"" if priority is None else bytes([priority, 0])) + extra + body
+
+
+BEACON = b"\x80\0\0\0" + MACS + bytes(20)
+AGGREGATE = MACS + (len(SNAP) + 28).to_bytes(2) + SNAP + ipv4(26)
+WIFI = [
+    wifi(None, SNAP + ipv4(10)),
+    wifi(6, SNAP + ipv4(46)),
+    wifi(5, SNAP + ipv4(34), flags=0x03),
+    wifi(0, SNAP + ipv4(18), flags=0x81, extra=bytes(4)),
+    wifi(0x80, AGGREGATE),
+    wifi(6, bytes(range(60)), flags=0x41),
+    BEACON,
+    b"\xd4\0\0\0" + MACS[:6],
+]
+RADIOTAP, PADDING_RADIOTAP = (struct.pack("<HHIB", 0, 9, 2, flags) for flags in (0, 0x20))
 CAPTURES = {
+    "wi-fi": pcap(spaced(*WIFI), 105),
+    "radiotap": pcap(
+        spaced(
+            *(RADIOTAP + frame for frame in WIFI),
+            PADDING_RADIOTAP + wifi(1, SNAP + ipv4(8), extra=bytes(2)),
+        ),
+        127,
+    ),
+    "ppi": pcap(spaced(struct.pack("<HHI", 0, 8, 105) + WIFI[1]), 192),
+    "netfilter log": pcap(spaced(struct.pack("<BBHHH", 2, 0, 0, 32, 9) + ipv4(46)), 239),
     "plain": pcap(PLAIN),
     "nanoseconds, big-endian": pcap(PLAIN, order=">", nano=True),
     "gzip": gzip.compress(pcap(PLAIN)),
@@ -106,15 +99,15 @@ def save(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", CAPTURES)
-def test_counts_times_and_dscp_are_tsharks(save, name):
+def test_counts_times_sizes_and_dscp_are_tsharks(save, name):
     path = save(CAPTURES[name])
-    fields = ["-e", "frame.time_epoch", "-e", "ip.dsfield.dscp", "-e", "ipv6.tclass.dscp"]
-    command = [program("tshark"), "-n", "-r", path, "-T", "fields", *fields]
-    lines = subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL).splitlines()
+    names = "frame.time_epoch", "frame.len", "ip.dsfield.dscp", "ipv6.tclass.dscp"
+    lines = tshark(path, *fields(*names)).splitlines()
     times = [int(Decimal(line.split()[0]) * 10**9) for line in lines]
     traffic = Reading().traffic(path, print)
     assert traffic.arrivals == [time - min(times) for time in times]
-    assert traffic.facts["dscp"] == Counter([*line.split(), "not IP"][1] for line in lines)
+    assert traffic.facts["dscp"] == Counter([*line.split(), "not IP"][2] for line in lines)
+    assert traffic.sizes == [int(line.split()[1]) for line in lines]
 
 
 def test_dscp_comes_before_vlan_priority_and_a_file_before_both(save, tmp_path):
@@ -147,7 +140,8 @@ def test_the_chosen_slot_overloads_the_link_despite_a_jump_of_years(save):
     fifo, greedy = json.loads(result.stdout)["results"]
     assert "chose slot length 1.8ms" in result.stderr
     assert fifo["share"] < 0.9 < greedy["share"]
-    assert read_trace(path, slot="1ms", speed=4).arrivals[1000] == 250
+    with pytest.warns(match="the clock jumps"):
+        assert read_trace(path, slot="1ms", speed=4).arrivals[1000] == 250
 
 
 def test_an_unknown_link_type_is_named(save):
@@ -161,6 +155,98 @@ def test_an_unknown_link_type_is_named(save):
 def test_a_cut_off_capture_gives_its_whole_packets(save, name):
     with pytest.warns(match="cut off; its 2 whole packets"):
         assert len(read_trace(save(CAPTURES[name][:-5]))) == 2
+
+
+def test_an_encrypted_frame_goes_by_its_wifi_priority(save):
+    frames = [wifi(priority, bytes(range(60)), flags=0x41) for priority in range(8)]
+    traffic, said = read_with_remarks(save(pcap(spaced(*frames, BEACON), 105)))
+    rest, low = "best-effort", "background"
+    assert traffic.flows == [rest, low, low, rest, "video", "video", "voice", "voice", rest]
+    assert "8 encrypted" in said and "1 Wi-Fi frames carry no packet" in said
+
+
+def gre(kind, payload, flags=0):
+    return ip(
+        struct.pack("!HH", flags, kind) + bytes(4 * (flags & 0xB000).bit_count()) + payload, 47
+    )
+
+
+def over_udp(port, payload):
+    return ip(udp(payload, 50000, port))
+
+
+INNER = ip(udp(), dscp=46)
+INNER_6 = ip(udp(), dscp=34, source="2001:db8::1", destination="2001:db8::2")
+VXLAN = bytes([8, 0, 0, 0, 0, 0, 1, 0])
+MIRRORED = [
+    gre(0x88BE, ethernet(INNER)),
+    gre(0x88BE, b"\x10" + bytes(7) + ethernet(INNER_6, 0x86DD), 0x1000),
+    gre(0x22EB, b"\x20" + bytes(11) + ethernet(INNER), 0x1000),
+    gre(0x22EB, b"\x20" + bytes(10) + b"\1" + bytes(8) + ethernet(INNER), 0x1000),
+]
+TUNNELLED = [
+    gre(0x0800, INNER),
+    gre(0x86DD, INNER_6, 0xB000),
+    gre(0x6558, ethernet(INNER), 0x2000),
+    ip(INNER, 4),
+    ip(INNER_6, 41),
+    over_udp(4789, VXLAN + ethernet(INNER, 0x0800, (0x8100, 0))),
+    over_udp(4790, bytes([12, 0, 0, 1, 0, 0, 1, 0]) + INNER),
+    over_udp(6081, bytes.fromhex("0200655800000100 0102800100000000") + ethernet(INNER)),
+    over_udp(2152, struct.pack("!BBHI", 0x30, 255, len(INNER), 1) + INNER),
+    over_udp(
+        2152,
+        struct.pack("!BBHI", 0x34, 255, len(INNER) + 8, 1) + b"\0\0\0\x85\1\x10\1\0" + INNER,
+    ),
+    over_udp(4789, VXLAN + ethernet(gre(0x0800, INNER))),
+]
+
+
+def test_the_marks_inside_tunnels_are_tsharks(save):
+    path = save(pcap(spaced(*map(ethernet, MIRRORED + TUNNELLED))))
+    lines = tshark(path, *fields("ip.dsfield.dscp", "ipv6.tclass.dscp")).splitlines()
+    inside = [{"46": "voice", "34": "video"}[line.split()[-1].split(",")[-1]] for line in lines]
+    traffic, said = read_with_remarks(path, inner=True, bandwidth=True)
+    assert (traffic.flows, "warning" in said) == (inside, False)
+    traffic, said = read_with_remarks(path)
+    assert traffic.flows == inside[: len(MIRRORED)] + ["best-effort"] * len(TUNNELLED)
+    assert "11 packets are in tunnels" in said and "--inner" in said
+
+
+def test_a_size_is_the_length_on_the_wire_and_sets_the_weight(save):
+    data = bytearray(CAPTURES["plain"])
+    data[36:40] = struct.pack("<I", 1490)  # The first frame was cut short.
+    trace = read_trace(save(data), bandwidth="1Mbit", overhead=10)
+    assert (trace.sizes, trace.weights) == ([1490, 54, 42], [12, 0.32, 0.052])
+    assert (trace.arrivals, trace.deadlines, trace.slot) == ([0, 1, 2], [60, 150, 500], 10**6)
+
+
+def test_simple_blocks_and_comments_in_any_code_page(save):
+    frame = ethernet(ipv4(46))
+    option = struct.pack("<HH", 1, 4) + b"K\xfcch" + bytes(4)
+    data = pcapng([], []) + pcapng_block(1, struct.pack("<HHI", 1, 0, 0) + option)
+    data += pcapng_block(3, struct.pack("<I", len(frame)) + frame)
+    for time in (START // 1000, START // 1000 + 5):
+        head = struct.pack("<5I", 0, *divmod(time, 2**32), len(frame), len(frame))
+        data += pcapng_block(6, head + frame + bytes(2) + option)
+    traffic, said = read_with_remarks(save(data))
+    assert (traffic.arrivals, traffic.flows) == ([0, 0, 5000], ["voice"] * 3)
+    assert "1 frames have no time" in said
+
+
+@pytest.mark.parametrize(
+    ("seconds", "remark"),
+    [
+        ([0, 0.01, 0.02, 10**8, 10**8 + 0.01], "jumps by 3.2 years after packet 3"),
+        ([0, 0.02, 0.04, 300, 300.02], "jumps by 300.0 s"),
+        ([5, 5.01, 2, 2.01], "jumps back by 3.0 s"),
+        ([0, 600, 1200, 1800], None),
+        ([0, 0.02, 0.04, 5], None),
+    ],
+)
+def test_a_jump_of_the_clock_is_named(save, seconds, remark):
+    _, said = read_with_remarks(save(pcap([(round(s * 1e9), PLAIN[0][1]) for s in seconds])))
+    assert remark in said if remark else "jumps" not in said
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -92,10 +92,9 @@ class Classifier:
         is_certain = headers.label is not None and applications.says_rtp(headers.label)
         if rtp.could_be_rtp(data):
             key = fields[3:], data[8:12]
-            stream = self._rtp_streams.get(key) or _remember(
-                self._rtp_streams, key, RtpStream(known, is_certain=is_certain)
-            )
-            stream.see(data, length)
+            # Taken out and put back, so that a stream in use is never among the oldest.
+            stream = self._rtp_streams.pop(key, None) or RtpStream(known, is_certain=is_certain)
+            _remember(self._rtp_streams, key, stream).see(data, length)
             return fields, stream
         if is_certain:
             return fields, known or rtp.by_size_alone(length)
@@ -127,7 +126,7 @@ def _by_headers(fields: Fields) -> Application | None:
 
 
 def _remember(memory: dict[Hashable, T], key: Hashable, value: T) -> T:
-    """When it is full the older half goes. A stream that was forgotten is soon found again."""
+    """When it is full, the older half goes."""
     if len(memory) >= MAX_REMEMBERED:
         for old in list(memory)[: MAX_REMEMBERED // 2]:
             del memory[old]

@@ -82,7 +82,8 @@ def _all_are_data(columns: list[list[str]], header: list[str]) -> bool:
     first = "\n" + "\n".join(columns[0]) + "\n"
     unnamed = not header[-1].strip() and any(columns[-1])
     starts = ("\n", " ", "#", "---", "===", header[0])
-    return not unnamed and not any(f"\n{start}" in first for start in starts)
+    # Looking for one character is much quicker, and mostly settles it.
+    return not unnamed and not any(s[:1] in first and f"\n{s}" in first for s in starts)
 
 
 def _row_by_row(
