@@ -1,77 +1,113 @@
 """A comparison as tables: flat rows for CSV, and shorter ones with a few lines of prose to read."""
 
-from typing import Any
+from switchd.cli.output import Format, print_csv, print_prose, print_result, print_table
+from switchd.core.units import format_rate
+from switchd.lab.rows import flat, flow_rows
+from switchd.lab.wording import Document, describe_link, describe_traffic, percent
 
-from switchd.cli.output import Format, print_csv, print_result, print_table
-
-Document = dict[str, Any]
+MOST_FLOWS = 12  # Shown without --per-flow.
+_LATER_KEYS = (
+    *("delivered", "lost", "latency_ms"),
+    *("transmitted_bytes", "wasted_bytes", "throughput"),
+)
 
 
 def print_comparison(document: Document, format: Format, per_flow: bool) -> None:
     if format is Format.JSON:
         print_result(format, document, [])
     elif format is Format.CSV:
-        print_csv(
-            _flow_rows(document)
-            if per_flow
-            else [_full_row(r, document) for r in document["results"]]
-        )
+        print_csv(_flow_rows(document) if per_flow else _full_rows(document))
     else:
         _print_for_reading(document, per_flow)
 
 
-def _full_row(result: Document, document: Document) -> Document:
-    low, high = result["gain_interval"] or (None, None)
-    return {
-        **{key: result[key] for key in ("scheduler", "gain", "share", "ratio", "transmitted")},
-        "optimum": document["optimum"],
-        "gain_low": low,
-        "gain_high": high,
-        **{f"dropped_{reason}": count for reason, count in result["dropped"].items()},
-        **{f"delay_{name}": value for name, value in result["delay"].items()},
-        "guarantee": result["guarantee"],
-        "n": result.get("n"),
-    }
+def _reasons(document: Document) -> list[str]:
+    return list(dict.fromkeys(why for result in document["results"] for why in result["dropped"]))
+
+
+def _full_rows(document: Document) -> list[Document]:
+    rows = []
+    for result in document["results"]:
+        low, high = result["gain_interval"] or (None, None)
+        row = {key: result[key] for key in ("scheduler", "gain", "share", "ratio", "transmitted")}
+        row |= {"optimum": document["optimum"], "gain_low": low, "gain_high": high}
+        row["dropped"] = {why: result["dropped"].get(why, 0) for why in _reasons(document)}
+        row |= {"delay": result["delay"], "guarantee": result["guarantee"], "n": result.get("n")}
+        row["optimum_kind"] = document["optimum_kind"]
+        rows.append(flat(row | {key: result[key] for key in _LATER_KEYS if key in result}))
+    return rows
 
 
 def _flow_rows(document: Document) -> list[Document]:
     return [
-        {"scheduler": result["scheduler"], "flow": flow, **sums}
+        row
         for result in document["results"]
-        for flow, sums in result["flows"].items()
+        for row in flow_rows({"scheduler": result["scheduler"]}, result["flows"])
     ]
 
 
 def _print_for_reading(document: Document, per_flow: bool) -> None:
-    print(
-        f"{document['packets']:,} packets of weight {document['weight']:,.10g} over "
-        f"{document['slots']:,} slots: load {document['load']:.3g}"
-    )
-    print(f"Class: {document['class']['name']}")
-    if document["optimum"] is not None:
-        print(f"Optimum: {document['optimum']:,.10g}")
-    print()
-    print_table([_short_row(result, document) for result in document["results"]])
-    print()
-    for result in document["results"]:
-        if "n" in result:
-            ratio = result["ratio_for_n"]
-            print(
-                f"{result['scheduler']} met N = {result['n']}, for which its ratio is {ratio:.4f}."
-            )
-    if any(result["dropped"]["overflow"] for result in document["results"]):
-        print(
-            "The optimum has no buffer limit, and no guarantee holds where the buffer overflowed."
+    results, best = document["results"], document["optimum"]
+    counts_bytes = document["link"]["kind"] == "bytes"
+    print_prose(describe_traffic(document), *describe_link(document))
+    if not counts_bytes:
+        print_prose(f"Class: {document['class']['name']}")
+    if best is not None and counts_bytes:
+        print_prose(
+            f"Upper bound: {best:,.7g}. No schedule can gain more, and the best may gain less."
         )
+    elif best is not None:
+        print(f"Optimum: {best:,.10g}")
+    print()
+    print_table([_short_row(result, document) for result in results], fit=True)
+    remarks = [
+        f"{result['scheduler']} met N = {result['n']}, for which its ratio is "
+        f"{result['ratio_for_n']:.4f}."
+        for result in results
+        if "n" in result
+    ]
+    if any(result["dropped"]["overflow"] for result in results):
+        remarks.append(
+            "The buffer overflowed, and the bound is for one with no limit."
+            if counts_bytes
+            else "The optimum has no buffer limit, and no guarantee holds after an overflow."
+        )
+    if any(result.get("lost") for result in results):
+        remarks.append("Packets lost after the port count towards the gain, but not as delivered.")
+    if remarks:
+        print()
+        print_prose(*remarks)
     if per_flow:
         print()
-        print_table([row | {"loss": f"{row['loss']:.1%}"} for row in _flow_rows(document)])
+        print_table([_short_flow_row(row) for row in _flow_rows(document)], fit=True, keys=2)
+    elif len(results[0].get("flows", ())) > 1 and "latency_ms" in results[0]:
+        _print_deliveries(results)
+
+
+def _print_deliveries(results: list[Document]) -> None:
+    offered = results[0]["flows"]
+    shown = sorted(sorted(offered, key=lambda flow: -offered[flow]["weight"])[:MOST_FLOWS])
+    print("\nThe share of each flow's packets that was delivered:\n")
+    # A flow may be called "scheduler" too, and a space keeps the two apart.
+    rows = [
+        {"scheduler": result["scheduler"]}
+        | {f" {flow}": percent(result["flows"][flow]["delivered"]) for flow in shown}
+        for result in results
+    ]
+    print_table(rows, fit=True)
+    if len(offered) > MOST_FLOWS:
+        print(f"\nThese are the {MOST_FLOWS} heaviest of {len(offered):,}; --per-flow prints all.")
+
+
+def _rounded(value: float | None, digits: int) -> str | None:
+    return None if value is None else f"{value:,.{digits}f}"
+
+
+def _milliseconds(value: float | None) -> str | None:
+    return _rounded(value, 0 if value is None or value >= 100 else 1 if value >= 1 else 3)
 
 
 def _short_row(result: Document, document: Document) -> Document:
-    def rounded(value: float | None, digits: int) -> str | None:
-        return None if value is None else f"{value:,.{digits}f}"
-
     is_large = (document["optimum"] or document["weight"]) >= 1000
     row = {
         "scheduler": result["scheduler"],
@@ -79,10 +115,40 @@ def _short_row(result: Document, document: Document) -> Document:
     }
     if interval := result["gain_interval"]:
         row["± (95%)"] = float(f"{(interval[1] - interval[0]) / 2:.3g}")
-    if document["optimum"] is not None:
-        row |= {"share": f"{result['share']:.2%}", "ratio": rounded(result["ratio"], 4)}
-    row |= {"guarantee": rounded(result["guarantee"], 4), "sent": round(result["transmitted"])}
-    for reason in result["dropped"]:
-        if reason == "expired" or any(other["dropped"][reason] for other in document["results"]):
-            row[reason] = round(result["dropped"][reason])
-    return row | {"mean delay": rounded(result["delay"]["mean"], 1), "p99": result["delay"]["p99"]}
+    counts_bytes, has_best = "throughput" in result, document["optimum"] is not None
+    if counts_bytes:
+        row |= {"of bound": percent(result["share"], 2)} if has_best else {}
+    else:
+        if has_best:
+            row |= {"share": f"{result['share']:.2%}", "ratio": _rounded(result["ratio"], 4)}
+        row["guarantee"] = _rounded(result["guarantee"], 4)
+    if "latency_ms" in result:
+        row["delivered"] = percent(result["delivered"])
+    else:
+        row["sent"] = round(result["transmitted"])
+    for reason in _reasons(document):
+        has_any = any(other["dropped"].get(reason) for other in document["results"])
+        if has_any or reason == "expired":
+            row[reason] = round(result["dropped"].get(reason, 0))
+    if "latency_ms" not in result:
+        return row | {
+            "mean delay": _rounded(result["delay"]["mean"], 1),
+            "p99": result["delay"]["p99"],
+        }
+    if document["link"]["loss"] != 0:
+        row["lost"] = round(result["lost"])
+    if counts_bytes:
+        row["throughput"] = format_rate(float(f"{result['throughput']:.3g}"))
+    return row | {f"{key} ms": _milliseconds(result["latency_ms"][key]) for key in ("mean", "p99")}
+
+
+def _short_flow_row(row: Document) -> Document:
+    if "lost" not in row:
+        return row | {key: percent(row[key]) for key in ("loss", "delivered")}
+    return {
+        **{key: row[key] for key in ("scheduler", "flow")},
+        **{key: round(row[key]) for key in ("packets", "lost")},
+        "sent": round(row["transmitted"]),
+        "delivered": percent(row["delivered"]),
+        **{f"{key} ms": _milliseconds(row[f"latency_ms_{key}"]) for key in ("mean", "p99")},
+    }

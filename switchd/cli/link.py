@@ -1,8 +1,14 @@
-"""The options that describe a link. Each is None unless it is given."""
+"""The options that describe a link, each None unless it is given, and the runs to make on it."""
 
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, cast, get_args
+
+import typer
 
 from switchd.cli.arguments import option
+from switchd.cli.output import warn
+from switchd.core.errors import InputError, unknown
+from switchd.core.port import Overflow
 from switchd.traffic.link_options import HELP, LinkOptions
 
 
@@ -19,3 +25,26 @@ Size = Annotated[int | None, _option("size")]
 Delay = Annotated[str | None, _option("delay")]
 Jitter = Annotated[str | None, _option("jitter")]
 Loss = Annotated[str | None, _option("loss")]
+
+TraceFile = Annotated[
+    Path, typer.Argument(help="A table, a capture or a recording; - is standard input.")
+]
+Schedulers = Annotated[
+    list[str] | None,
+    option(
+        "SPEC",
+        "Run this scheduler; repeat it for more. Without it, the usual ones for the link are run.",
+        "--scheduler",
+        "-s",
+    ),
+]
+Runs = Annotated[int, option("N", "Average over this many seeds.", min=1)]
+Capacity = Annotated[int | None, option("N", "Hold at most this many packets.", min=1)]
+
+
+def checked_overflow(policy: str, capacity: int | None) -> Overflow:
+    if policy not in get_args(Overflow):
+        raise InputError(unknown("overflow policy", policy, get_args(Overflow)))
+    if policy != "drop-lightest" and capacity is None:
+        warn("--overflow changes nothing without --capacity")
+    return cast(Overflow, policy)

@@ -2,16 +2,20 @@
 
 import csv
 import json
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
+from textwrap import fill
 from typing import Annotated, Any, TextIO
 from unicodedata import combining, east_asian_width
 
 import typer
 
 from switchd.core.text import csv_cell, printable
+
+WIDTH = 80
 
 Rows = Sequence[Mapping[str, object]]
 
@@ -22,7 +26,7 @@ class Format(StrEnum):
     CSV = "csv"
 
 
-FormatOption = Annotated[Format, typer.Option("--format", help="How to print the result.")]
+FormatOption = Annotated[Format, typer.Option("--format", help="Print the result in this form.")]
 
 
 def note(message: str) -> None:
@@ -51,25 +55,56 @@ def totals_rows(status: Mapping[str, Any], prefix: str = "") -> list[dict[str, o
 
 
 def print_csv(rows: Rows, file: TextIO | None = None) -> None:
+    """A cell that a row does not have is left empty."""
     writer = csv.writer(file or sys.stdout, lineterminator="\n")
-    if rows:
-        writer.writerow(rows[0])
-    writer.writerows(map(csv_cell, row.values()) for row in rows)
+    if keys := list(dict.fromkeys(key for row in rows for key in row)):
+        writer.writerow(keys)
+    writer.writerows([csv_cell(row.get(key)) for key in keys] for row in rows)
 
 
-def print_table(rows: Rows) -> None:
-    """Plain aligned columns: nothing is cut or wrapped, so the output survives a pipe."""
+def print_prose(*paragraphs: str) -> None:
+    for paragraph in paragraphs:
+        # A number stays with its unit.
+        text = re.sub(r"(?<=\d) (?=[kMGTmµn]?(?:bit/s|B|s)\b)", "\0", printable(paragraph))
+        text = fill(
+            text, WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+        print(text.replace("\0", " "))
+
+
+def print_table(rows: Rows, fit: bool = False, keys: int = 1) -> None:
+    """Plain aligned columns: no cell is cut or wrapped, so the output survives a pipe.
+
+    With `fit`, a table that is too wide becomes several, each with the first `keys` columns.
+    """
     if not rows:
         return
     columns = []
     for key in rows[0]:
-        cells = [key.replace("_", " "), *(_cell(row[key]) for row in rows)]
+        # A heading that begins with a space is a user's own text.
+        heading = printable(key[1:]) if key.startswith(" ") else printable(key).replace("_", " ")
+        cells = [heading, *(_cell(row[key]) for row in rows)]
         numeric = all(cell[:1].isdigit() or cell == "-" for cell in cells[1:])
         width = max(map(_width, cells))
         pads = [" " * (width - _width(cell)) for cell in cells]
         columns.append([p + c if numeric else c + p for c, p in zip(cells, pads, strict=True)])
-    for line in zip(*columns, strict=True):
-        print("  ".join(line).rstrip())
+    for index, part in enumerate(_parts(columns, keys) if fit else [columns]):
+        if index:
+            print()
+        for line in zip(*part, strict=True):
+            print("  ".join(line).rstrip())
+
+
+def _parts(columns: list[list[str]], keys: int) -> list[list[list[str]]]:
+    """As few as fit, with about as many columns each. It stays whole if the keys leave no room."""
+    first, rest = columns[:keys], columns[keys:]
+    if sum(_width(column[0]) + 2 for column in first) <= WIDTH * 2 // 3:
+        for count in range(1, len(rest) + 1):
+            step = -(-len(rest) // count)
+            parts = [first + rest[start : start + step] for start in range(0, len(rest), step)]
+            if all(sum(_width(column[0]) + 2 for column in part) <= WIDTH + 2 for part in parts):
+                return parts
+    return [columns]
 
 
 def _cell(value: object) -> str:
@@ -103,3 +138,19 @@ def progress(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
     with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=total)
         yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def stages() -> Iterator[Callable[[str, float], None]]:
+    """One bar for a run of several stages. Yields a function that takes the stage and the share."""
+    if not sys.stderr.isatty():
+        yield lambda stage, share: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    label = TextColumn("{task.description}", markup=False)
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), label)
+    with Progress(*columns, console=Console(stderr=True, soft_wrap=True), transient=True) as bar:
+        task = bar.add_task("", total=1)
+        yield lambda stage, share: bar.update(task, description=printable(stage), completed=share)

@@ -34,6 +34,7 @@ class Bandwidth(ABC):
 
     rate: float  # The mean, in bit/s.
     varies = True
+    period: int  # After which one that varies starts again.
     has_delay = has_loss = False  # Whether `wire_at` ever gives one.
 
     @abstractmethod
@@ -95,20 +96,20 @@ class MahimahiBandwidth(Bandwidth):
             raise InputError("a link trace is whole milliseconds from 0, in order")
         if not times[-1]:
             raise InputError("a link trace must last at least 1 ms")
-        self._period = times[-1]
-        self.rate = len(times) * MAHIMAHI_BYTES * 8000 / self._period
+        self.period = times[-1]
+        self.rate = len(times) * MAHIMAHI_BYTES * 8000 / self.period
 
     def bytes_by(self, time: int) -> int:
         if time <= 0:
             return 0
-        loops, within = divmod((time - 1) // MILLISECOND, self._period)
+        loops, within = divmod((time - 1) // MILLISECOND, self.period)
         return (loops * len(self._times) + bisect_right(self._times, within)) * MAHIMAHI_BYTES
 
     def time_of(self, count: int) -> int:
         if count <= 0:
             return 0
         loops, line = divmod((count - 1) // MAHIMAHI_BYTES, len(self._times))
-        return (loops * self._period + self._times[line]) * MILLISECOND + 1
+        return (loops * self.period + self._times[line]) * MILLISECOND + 1
 
     def rate_at(self, time: int) -> float:
         start = max(0, time - SECOND)
@@ -140,19 +141,19 @@ class LoggedBandwidth(Bandwidth):
         if not all(0 <= loss <= 1 for loss in losses or ()):
             raise InputError("a loss is from 0 to 100%")
         spans.append(spans[-1] if spans else SECOND)
-        self._times, self._period = list(times), sum(spans)
+        self._times, self.period = list(times), sum(spans)
         self._rates = [round(checked_rate(rate) * 1000) for rate in rates]
         self._before = list(chain([0], accumulate(map(mul, self._rates, spans))))
         self._per_loop = self._before[-1]
         self._delays, self._losses = list(delays or ()), list(losses or ())
         self.has_delay, self.has_loss = bool(delays), bool(losses)
-        self.rate = self._per_loop / (1000 * self._period)
+        self.rate = self._per_loop / (1000 * self.period)
 
     def _row_at(self, time: int) -> int:
-        return bisect_right(self._times, time % self._period) - 1
+        return bisect_right(self._times, time % self.period) - 1
 
     def bytes_by(self, time: int) -> int:
-        loops, within = divmod(time, self._period)
+        loops, within = divmod(time, self.period)
         row = bisect_right(self._times, within) - 1
         offered = self._before[row] + self._rates[row] * (within - self._times[row])
         return (loops * self._per_loop + offered) // _BYTE
@@ -165,7 +166,7 @@ class LoggedBandwidth(Bandwidth):
         loops, rest = divmod(count * _BYTE - 1, self._per_loop)
         row = bisect_left(self._before, rest + 1) - 1
         within = (rest - self._before[row]) // self._rates[row] + 1
-        return loops * self._period + self._times[row] + within
+        return loops * self.period + self._times[row] + within
 
     def rate_at(self, time: int) -> float:
         return self._rates[self._row_at(time)] / 1000

@@ -29,8 +29,14 @@ _STYLE: Any = {
 
 
 @contextmanager
-def figure(width: float, height: float) -> Iterator[Figure]:
-    with rc_context(_STYLE), warnings.catch_warnings():
+def figure(width: float, height: float, ink: str | None = None) -> Iterator[Figure]:
+    """With `ink`, all but the data is drawn in that colour, on no background."""
+    style: Any = dict(_STYLE)
+    if ink is not None:
+        inked = ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color")
+        style |= dict.fromkeys((*inked, "grid.color"), ink) | {"grid.alpha": 0.12}
+        style |= {"figure.facecolor": "none", "axes.facecolor": "none"}
+    with rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield Figure((width, height), layout="constrained")
 

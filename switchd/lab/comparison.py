@@ -1,171 +1,155 @@
-"""Several schedulers on one trace, each over several seeds, beside the optimum."""
+"""Several schedulers on one trace, each over several seeds, beside the optimum or its bound."""
 
-from bisect import bisect_right
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from math import fsum, inf
-from random import Random
-from typing import Any
+from typing import Any, Unpack
 
-from switchd.core.buffer import Buffer
-from switchd.core.guarantee import InputClass, share_and_ratio
-from switchd.core.packet import DROP_REASONS, Packet
-from switchd.core.port import Overflow, Port
-from switchd.core.scheduler import Scheduler
-from switchd.lab.estimates import mean, mean_interval
-from switchd.lab.simulation import optimum_by, percentiles, play
-from switchd.schedulers.mix_r import MixR, last_with_a_chance, ratio_for
-from switchd.schedulers.registry import create_scheduler
+from switchd.core.errors import InputError, quote
+from switchd.core.failure import check_scheduler
+from switchd.core.guarantee import share_and_ratio
+from switchd.core.port import Overflow
+from switchd.core.timetable import SECOND
+from switchd.lab.conditions import Conditions
+from switchd.lab.inputs import Options, Packets, prepare
+from switchd.lab.playing import optimum_by
+from switchd.lab.simulation import SchedulerLike, fresh_scheduler
+from switchd.lab.trial import Setup as Setup
+from switchd.lab.trial import Trial
+from switchd.schedulers.registry import BUILT_IN
+from switchd.traffic.load import busy_slots
 from switchd.traffic.trace import Trace
 
-USUAL_SCHEDULERS = ("fifo", "edf", "greedy", "mix-r", "plan-edf", "guarded")
+USUAL_SCHEDULERS = tuple(
+    n for n in ("fifo", "edf", "greedy", "mix-r", "plan-edf", "guarded", "outlook") if n in BUILT_IN
+)
 TIMELINE_POINTS = 200
 
-
-@dataclass(frozen=True)
-class Setup:
-    seed: int = 0  # Of the first run; each further run takes the next.
-    runs: int = 1
-    capacity: int | None = None
-    overflow: Overflow = "drop-lightest"
-    with_optimum: bool = True
-    with_flows: bool = False
-    with_curves: bool = False  # Gain over time and the distribution of delay, for a report.
+Document = dict[str, Any]
+Schedulers = SchedulerLike | Iterable[SchedulerLike] | Mapping[str, SchedulerLike] | None
+# Takes what is being worked on, and the share of all the work that is done.
+Stages = Callable[[str, float], None]
 
 
-class _WatchedMixR(MixR):
-    """Mix-R, noting the most packets that had a chance in one slot: the theorem's N."""
-
-    n = 1
-
-    def draw(self, buffer: Buffer, random: Random) -> Packet:
-        length, packet = buffer._length_and_chain_at(random.random())
-        if length > self.n:
-            self.n = max(self.n, buffer.chain_rank(last_with_a_chance(buffer)))
-        return packet
+def named_schedulers(schedulers: Schedulers, counts_bytes: bool) -> dict[str, SchedulerLike]:
+    """By their names in results. One that cannot run is refused now, not after long work."""
+    if schedulers is None:
+        return {s: s for s in USUAL_SCHEDULERS if not counts_bytes or fresh_scheduler(s).on_bytes}
+    named = dict(schedulers) if isinstance(schedulers, Mapping) else {}
+    if not isinstance(schedulers, Mapping):
+        is_one = isinstance(schedulers, str) or not isinstance(schedulers, Iterable)
+        several: Any = [schedulers] if is_one else schedulers
+        for rule in several:
+            name = rule if isinstance(rule, str) else getattr(rule, "__name__", type(rule).__name__)
+            if named.setdefault(name, rule) != rule:
+                raise InputError(f"two schedulers are called {name}; give a dict that names each")
+    if not named:
+        raise InputError("give at least one scheduler, or None for the usual ones")
+    for rule in named.values():
+        check_scheduler(fresh_scheduler(rule), counts_bytes)
+    return named
 
 
 def compare(
-    trace: Trace,
-    specs: Sequence[str],
-    setup: Setup,
-    progress: Callable[[int], None] = lambda n: None,
-) -> dict[str, Any]:
-    """The document that `switchd compare --format json` prints."""
-    kind = trace.input_class()
-    marks = _marks(trace) if setup.with_curves else []
-    results = []
-    for spec in specs:
-        results.append(_Trial(trace, kind, marks, setup).run(spec))
-        progress(len(results))
-    best, curve = None, None
+    trace: Trace, schedulers: Schedulers, setup: Setup, progress: Stages = lambda *_: None
+) -> Document:
+    """The document that `switchd compare --format json` prints, but for its `source`."""
+    conditions, kind = setup.conditions, trace.input_class()
+    counts_bytes = conditions.link is not None
+    named = named_schedulers(schedulers, counts_bytes)
+    setup = replace(setup, with_flows=setup.with_flows or conditions.is_timed)
+    marks = _marks(trace, conditions) if setup.with_curves else []
+    results: list[Document] = []
+
+    def advance(stage: str, share: float) -> None:
+        progress(stage, (len(results) + share) / (len(named) + setup.with_optimum))
+
+    for name, rule in named.items():
+        trial = Trial(trace, kind, marks, setup)
+        summary = trial.run(partial(fresh_scheduler, rule), partial(advance, name))
+        results.append({"scheduler": name, **summary})
+    best = curve = best_kind = None
     if setup.with_optimum:
-        *curve, best = optimum_by(trace, [*marks, inf])
+        best_kind, stage = (
+            ("upper-bound", "the bound") if counts_bytes else ("exact", "the optimum")
+        )
+        *curve, best = optimum_by(trace, [*marks, inf], conditions, partial(advance, stage))
         for result in results:
             result["share"], result["ratio"] = share_and_ratio(result["gain"], best)
     document = {
         "packets": len(trace),
         "weight": fsum(trace.weights),
         "slots": trace.span,
-        "load": trace.load,
+        **_load(trace, conditions),
+        "link": conditions.describe(),
         "class": {"name": str(kind), **kind._asdict()},
         "seed": setup.seed,
         "runs": setup.runs,
         "capacity": setup.capacity,
         "optimum": best,
+        "optimum_kind": best_kind,
         "results": results,
     }
-    return document | ({"timeline": marks, "optimum_curve": curve} if setup.with_curves else {})
+    if setup.with_curves:
+        seconds = [conditions.start_of(mark) / SECOND for mark in marks]
+        document |= {"timeline": marks, "optimum_curve": curve}
+        document |= {"timeline_seconds": seconds} if conditions.is_timed else {}
+    return document
 
 
-def _marks(trace: Trace) -> list[int]:
+def _load(trace: Trace, conditions: Conditions) -> Document:
+    """From the first arrival to the last. The load is None if the link offers nothing then."""
+    load: float | None = trace.load
+    rates = {}
+    if (link := conditions.link) is not None:
+        size, seconds = conditions.bytes_of(trace), trace.span * link.slot_seconds
+        capacity = link.bandwidth.rate
+        if len(trace) and (link.bandwidth.varies or conditions.changes):
+            capacity = 8 * conditions.bytes_offered(trace.arrivals[0], trace.arrivals[-1] + 1)
+            capacity /= seconds
+        rate = 8 * size / (seconds or 1)
+        load = rate / capacity if capacity else None
+        rates = {"bytes": size, "seconds": seconds, "traffic_rate": rate, "link_rate": capacity}
+    busy = busy_slots(trace)
+    return {
+        "load": load,
+        "busy_load": load * (trace.span / busy) if load and busy else load,
+    } | rates
+
+
+def _marks(trace: Trace, conditions: Conditions) -> list[int]:
     """Evenly spaced slots, over the time in which something can be pending."""
     first = trace.arrivals[0] if len(trace) else 0
-    span = max(1, min(trace.end, first + trace.span + len(trace)) - first)
+    to_send: float = len(trace)
+    if (link := conditions.link) is not None:
+        bits_a_slot = link.bandwidth.rate * link.slot_seconds
+        to_send = 8 * conditions.bytes_of(trace) / bits_a_slot + 1 if bits_a_slot else inf
+    if conditions.changes or (link is not None and link.bandwidth.varies):
+        to_send = 10 * (to_send + trace.span)
+    span = max(1, int(min(trace.end - first, trace.span + to_send)))
     return sorted({first + span * i // TIMELINE_POINTS for i in range(TIMELINE_POINTS + 1)})
 
 
-class _Trial:
-    """The runs of one scheduler, and their means."""
+def compare_packets(
+    packets: Packets,
+    schedulers: Schedulers = None,
+    *,
+    seed: int = 0,
+    runs: int = 1,
+    capacity: int | None = None,
+    overflow: Overflow = "drop-lightest",
+    optimum: bool = True,
+    per_flow: bool = False,
+    **options: Unpack[Options],
+) -> Document:
+    """Run schedulers on the same packets. Returns what `switchd compare --format json` prints.
 
-    def __init__(self, trace: Trace, kind: InputClass, marks: list[int], setup: Setup) -> None:
-        self._trace, self._kind, self._marks, self._setup = trace, kind, marks, setup
-        self._gains: list[float] = []
-        self._counts: Counter[str] = Counter()
-        self._delays: Counter[int] = Counter()
-        self._flows: dict[str, Counter[str]] = {}
-        self._gain_before_mark = [0.0] * (len(marks) + 1)
-        self._most_chain = min(kind.bounded or 1, kind.weights or 1)
-        self._n: int | None = None
-
-    def run(self, spec: str) -> dict[str, Any]:
-        setup = self._setup
-        for run in range(setup.runs):
-            port = self._run_once(create_scheduler(spec), setup.seed + run)
-            if run == 1 and not port.has_drawn and self._gains[0] == self._gains[1]:
-                break  # It is deterministic: more runs would say the same.
-        return {"scheduler": spec, **self._summary(port.scheduler)}
-
-    def _run_once(self, scheduler: Scheduler, seed: int) -> Port:
-        setup = self._setup
-        if type(scheduler) is MixR:
-            scheduler = _WatchedMixR()
-        port = Port(scheduler, capacity=setup.capacity, overflow=setup.overflow, seed=seed)
-        self._delays += play(self._trace, port, self._plot if self._marks else None)
-        if isinstance(scheduler, _WatchedMixR):
-            self._n = max(self._n or 1, scheduler.n)
-        self._gains.append(port.transmitted.weight)
-        self._counts.update({reason: tally.packets for reason, tally in port.dropped.items()})
-        for flow, page in port.flows.items() if setup.with_flows else ():
-            got, sent = page.received, page.transmitted
-            sums = {"packets": got.packets, "weight": got.weight}
-            sums |= {"transmitted": sent.packets, "gain": sent.weight}
-            self._flows.setdefault(flow, Counter()).update(sums)
-        return port
-
-    def _plot(self, packet: Packet, slot: int) -> None:
-        self._gain_before_mark[bisect_right(self._marks, slot)] += packet.weight
-
-    def _summary(self, scheduler: Scheduler) -> dict[str, Any]:
-        runs, delays = len(self._gains), self._delays
-        sent = delays.total()
-        median, p99 = percentiles(delays, [0.5, 0.99])
-        summary: dict[str, Any] = {
-            "gain": mean(self._gains),
-            "gain_interval": mean_interval(self._gains),
-            "share": None,
-            "ratio": None,
-            "transmitted": _per_run(sent, runs),
-            "dropped": {reason: _per_run(self._counts[reason], runs) for reason in DROP_REASONS},
-            "delay": {
-                "mean": sum(d * count for d, count in delays.items()) / sent if sent else None,
-                "median": median,
-                "p99": p99,
-                "max": max(delays, default=None),
-            },
-            "guarantee": None if self._counts["overflow"] else self._guarantee(scheduler),
-        }
-        if self._n is not None:
-            summary |= {"n": self._n, "ratio_for_n": ratio_for(self._n)}
-        if self._setup.with_flows:
-            summary["flows"] = {
-                flow: {key: _per_run(value, runs) for key, value in sums.items()}
-                | {"loss": max(0.0, 1 - sums["gain"] / sums["weight"])}
-                for flow, sums in sorted(self._flows.items())
-            }
-        if self._marks:
-            summary["curve"] = [gain / runs for gain in accumulate(self._gain_before_mark[:-1])]
-            summary["delay_percentiles"] = percentiles(delays, [i / 100 for i in range(101)])
-        return summary
-
-    def _guarantee(self, scheduler: Scheduler) -> float | None:
-        if isinstance(scheduler, _WatchedMixR):
-            return ratio_for(self._most_chain)
-        holding = (g.ratio for g in scheduler.guarantees if g.inputs.includes(self._kind))
-        return min(holding, default=None)
-
-
-def _per_run(total: float, runs: int) -> float:
-    return total // runs if isinstance(total, int) and not total % runs else total / runs
+    Schedulers are a list of what `simulate` takes, or a dict that names them.
+    """
+    if type(runs) is not int or runs < 1:
+        raise InputError(f"runs must be a whole number from 1, not {quote(runs)}")
+    trace, conditions = prepare(packets, options)
+    setup = Setup(seed, runs, capacity, overflow, optimum, per_flow, conditions=conditions)
+    source = {} if trace.slot is None else {"slot_seconds": trace.slot / SECOND}
+    return compare(trace, schedulers, setup) | {"source": source}

@@ -5,43 +5,81 @@ from html import escape
 from importlib.resources import files
 from io import StringIO
 from string import Template
-from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from switchd.core.text import printable
+from switchd.core.units import format_rate
+from switchd.lab import wording
 from switchd.lab.charts import caption, figure, line_style
+from switchd.lab.wording import Document, percent
 from switchd.version import __version__
 
 MOST_FLOWS = 40
-
-Document = dict[str, Any]
+_INK = "#010203"  # Stands for the colour of the page's text, which may be light or dark.
 
 
 def render_report(document: Document, title: str) -> str:
     """`document` is a comparison with flows and curves."""
-    best = document["optimum"]
-    facts = [
-        f"{document['packets']:,} packets of weight {document['weight']:,.10g}",
-        f"{document['slots']:,} slots at load {document['load']:.3g}",
-        document["class"]["name"],
-        "optimum not computed" if best is None else f"optimum {best:,.10g}",
-        f"mean of {document['runs']} runs" if document["runs"] > 1 else f"seed {document['seed']}",
-    ]
-    if document["capacity"] is not None:
-        facts.append(f"buffer of {document['capacity']:,} packets, which the optimum does not have")
+    document = document | {"results": wording.by_result(document)}
+    reference, best = wording.reference_name(document), document["optimum"]
+    is_timed = "timeline_seconds" in document
     template = Template(files(__package__).joinpath("report.html").read_text("utf-8"))
     return template.substitute(
         title=_text(title),
-        facts=_text(" · ".join(facts)),
-        whole="offered weight" if best is None else "optimum",
+        verdict=_text(wording.verdict(document)),
+        facts="".join(f"<li>{_text(fact)}</li>" for fact in _facts(document)),
+        whole="weight offered" if best is None else reference,
+        about_shares=_about_shares(document),
         shares=_shares(document),
+        about_gain="" if best is None else f"The {reference} is for the weight sent by that time.",
         gain=_gain_chart(document),
         flows=_flows(document["results"]),
-        delays=_delay_chart(document["results"]),
+        about_delay=(
+            "The share of delivered packets that took no longer than this to reach the far end."
+            if is_timed
+            else "The share of sent packets that waited no longer than so many slots."
+        ),
+        delays=_delay_chart(document["results"], is_timed),
         version=__version__,
     )
+
+
+def _facts(document: Document) -> list[str]:
+    facts = [f"Traffic: {wording.describe_traffic(document)}", *wording.describe_link(document)]
+    if document["link"]["kind"] == "slots":
+        facts.append(f"Class: {document['class']['name']}")
+    if document["optimum"] is not None:
+        facts.append(f"{wording.reference_name(document).capitalize()}: {document['optimum']:,.8g}")
+    if document["capacity"] is not None:
+        facts.append(f"Buffer: {document['capacity']:,} packets")
+    runs, seed = document["runs"], document["seed"]
+    return [*facts, f"The mean of {runs} runs, from seed {seed}" if runs > 1 else f"Seed: {seed}"]
+
+
+def _about_shares(document: Document) -> str:
+    sentences = ["The gain is the weight of the packets that were sent in time."]
+    counts_bytes = document["link"]["kind"] == "bytes"
+    if document["optimum"] is not None:
+        sentences.append(
+            "No schedule can gain more than the upper bound, and the best one may gain less."
+            if counts_bytes
+            else "The optimum is the most that any schedule could gain, knowing every arrival, and "
+            "the ratio is optimum / gain."
+        )
+        if document["capacity"] is not None:
+            sentences.append(f"The {wording.reference_name(document)} has no buffer limit.")
+    if any(result["guarantee"] for result in document["results"]):
+        sentences.append(
+            "A guarantee is a proved limit on optimum / expected gain for traces of this class. "
+            "A single run of a randomised scheduler can exceed it."
+        )
+    if any(result.get("lost") for result in document["results"]):
+        sentences.append(
+            "Packets lost after the port count towards the gain, but not as delivered."
+        )
+    return " ".join(sentences)
 
 
 def _text(text: str) -> str:
@@ -57,32 +95,35 @@ def _table(heads: Iterable[str], rows: Iterable[tuple[str, Iterable[str]]]) -> s
     return f'<div class="scroll">{table}</div>'
 
 
-def _cell(value: float | None, format: str) -> str:
-    return f"<td>{'–' if value is None else f'{value:{format}}'}</td>"
+def _cell(value: float | None, format: str, unit: str = "") -> str:
+    return f"<td>{'–' if value is None else f'{value:{format}}{unit}'}</td>"
 
 
 def _shares(document: Document) -> str:
     rows = []
     for index, result in enumerate(document["results"]):
-        share = (
-            result["gain"] / (document["weight"] or 1)
-            if result["share"] is None
-            else result["share"]
-        )
+        share = wording.share_of(result, document)
         bar = f'<i style="width:{share:.2%};background:{line_style(index)["color"]}"></i>'
         low, high = result["gain_interval"] or (0, 0)
         spread = f" ± {(high - low) / 2:.2g}" if high > low else ""
-        cells = [
-            f'<td class="bar"><span>{bar}</span></td>',
-            _cell(share, ".2%"),
-            f"<td>{result['gain']:,.8g}{spread}</td>",
-            _cell(result["ratio"], ".4f"),
-            _cell(result["guarantee"], ".4f"),
-            _cell(result["transmitted"], ",.0f"),
-            _cell(sum(result["dropped"].values()), ",.0f"),
-        ]
-        rows.append((result["scheduler"], cells))
-    return _table(["Scheduler", "", "Share", "Gain", "Ratio", "Guarantee", "Sent", "Dropped"], rows)
+        cells = {
+            "": f'<td class="bar"><span>{bar}</span></td>',
+            "Share": f"<td>{percent(share, 2)}</td>",
+            "Gain": f"<td>{result['gain']:,.7g}{spread}</td>",
+        }
+        if "throughput" in result:
+            cells["Throughput"] = f"<td>{format_rate(result['throughput'])}</td>"
+        else:
+            cells["Ratio"] = _cell(result["ratio"], ".4f")
+            cells["Guarantee"] = _cell(result["guarantee"], ".4f")
+        cells["Sent"] = _cell(result["transmitted"], ",.0f")
+        cells["Dropped"] = _cell(sum(result["dropped"].values()), ",.0f")
+        if document["link"]["loss"] != 0:
+            cells["Lost"] = _cell(result["lost"], ",.0f")
+        if "latency_ms" in result:
+            cells["Mean delay"] = _cell(result["latency_ms"]["mean"], ",.1f", " ms")
+        rows.append((result["scheduler"], cells.values()))
+    return _table(["Scheduler", *cells], rows)
 
 
 def _flows(results: list[Document]) -> str:
@@ -90,9 +131,10 @@ def _flows(results: list[Document]) -> str:
     heaviest = sorted(offered, key=lambda flow: -offered[flow]["weight"])[:MOST_FLOWS]
     rows = []
     for flow in heaviest:
-        cells = [_cell(offered[flow]["packets"], ",.0f"), _cell(offered[flow]["weight"], ",.8g")]
-        for loss in (result["flows"][flow]["loss"] for result in results):
-            cells.append(f'<td style="background:rgb(213 94 0 / {0.6 * loss:.2f})">{loss:.1%}</td>')
+        cells = [_cell(offered[flow]["packets"], ",.0f"), _cell(offered[flow]["weight"], ",.7g")]
+        for share in (result["flows"][flow]["delivered"] for result in results):
+            shade = f"background:rgb(213 94 0 / {0.6 * (1 - share):.2f})"
+            cells.append(f'<td style="{shade}">{percent(share)}</td>')
         rows.append((flow, cells))
     table = _table(
         ["Flow", "Packets", "Weight", *(result["scheduler"] for result in results)], rows
@@ -103,8 +145,9 @@ def _flows(results: list[Document]) -> str:
 
 
 def _gain_chart(document: Document) -> str:
-    slots, best = document["timeline"], document["optimum_curve"]
-    with figure(10, 3.9) as chart:
+    slots = document.get("timeline_seconds", document["timeline"])
+    best, reference = document["optimum_curve"], wording.reference_name(document)
+    with figure(10, 3.9, _INK) as chart:
         gain, *others = chart.subplots(1, 2 if best else 1, squeeze=False)[0]
         for index, result in enumerate(document["results"]):
             gain.plot(
@@ -113,26 +156,36 @@ def _gain_chart(document: Document) -> str:
             for behind in others:
                 gaps = [ideal - real for ideal, real in zip(best, result["curve"], strict=True)]
                 behind.plot(slots, gaps, **line_style(index))
-                behind.set_ylabel("weight behind the optimum")
+                behind.set_ylabel(f"weight behind the {reference}")
         if best:
-            gain.plot(slots, best, label="optimum", color="black", linestyle="--", linewidth=1)
+            gain.plot(slots, best, label=reference, color=_INK, linestyle="--", linewidth=1)
         gain.set_ylabel("weight sent")
         for axes in (gain, *others):
-            axes.set_xlabel("slot")
-            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+            is_timed = "timeline_seconds" in document
+            axes.set_xlabel("time (s)" if is_timed else "slot")
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=not is_timed))
+            axes.xaxis.set_major_formatter("{x:,.10g}" if is_timed else EngFormatter(sep=""))
         return _svg(chart, "Weight sent over time, for each scheduler")
 
 
-def _delay_chart(results: list[Document]) -> str:
-    with figure(10, 3.6) as chart:
+def _delay_chart(results: list[Document], is_timed: bool) -> str:
+    key = "latency_ms_percentiles" if is_timed else "delay_percentiles"
+    curves: list[list[float]] = [
+        [] if result[key][0] is None else result[key] for result in results
+    ]
+    with figure(10, 3.6, _INK) as chart:
         axes = chart.subplots()
-        for index, result in enumerate(results):
-            delays = result["delay_percentiles"] if result["transmitted"] else []
+        for index, (result, delays) in enumerate(zip(results, curves, strict=True)):
             label = caption(result["scheduler"])
             axes.step(delays, range(len(delays)), where="pre", label=label, **line_style(index))
         axes.set(xlabel="slots waited", ylabel="of the packets sent", ylim=(0, 101))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if is_timed:
+            axes.set(xlabel="delay (ms)", ylabel="of the packets delivered")
+            ends = [delay for delays in curves for delay in delays]
+            if ends and 0 < 100 * min(ends) < max(ends):
+                axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.yaxis.set_major_formatter(PercentFormatter())
         return _svg(chart, "The distribution of delay, for each scheduler")
 
@@ -144,5 +197,5 @@ def _svg(chart: Figure, description: str) -> str:
         format="svg",
         metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]),
     )
-    markup = text.getvalue().partition("<svg")[2]
+    markup = text.getvalue().partition("<svg")[2].replace(f": {_INK}", ": currentColor")
     return f'<div class="scroll"><svg role="img" aria-label="{description}"{markup}</div>'

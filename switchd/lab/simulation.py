@@ -1,28 +1,31 @@
 """One scheduler on one trace, and the optimum to hold it against."""
 
-from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
-from itertools import accumulate
 from math import inf
+from typing import Any, Unpack
 
 from switchd.core.books import FlowBooks
-from switchd.core.optimum import Optimum
-from switchd.core.packet import DropReason, Packet, bare_packet
-from switchd.core.port import Overflow, Port
+from switchd.core.packet import DropReason, Packet
+from switchd.core.port import Overflow
 from switchd.core.scheduler import Scheduler
+from switchd.core.timetable import MILLISECOND
+from switchd.lab.conditions import FarEnd
+from switchd.lab.inputs import Options, Packets, prepare
+from switchd.lab.playing import optimum_by as optimum_by
+from switchd.lab.playing import play
 from switchd.schedulers.registry import DEFAULT_SCHEDULER, as_scheduler_class, create_scheduler
-from switchd.traffic.trace import Trace, as_trace
 
 SchedulerLike = str | Scheduler | type
-Packets = Trace | Iterable[Sequence[object]]
 
 
 @dataclass(frozen=True)
 class Result:
-    """`delays` counts sent packets by the slots that they waited."""
+    """`delays` counts sent packets by the slots that they waited.
+
+    Packets that are `lost` after the port count as transmitted too.
+    """
 
     gain: float
     transmitted: int
@@ -30,6 +33,9 @@ class Result:
     delays: Counter[int] = field(repr=False)
     flows: dict[str, FlowBooks] = field(repr=False)
     schedule: list[tuple[int, Packet]] | None = field(repr=False)
+    lost: int = field(default=0, repr=False)
+    wasted_bytes: int = field(default=0, repr=False)
+    outcomes: list[dict[str, Any]] | None = field(default=None, repr=False)
 
 
 def fresh_scheduler(scheduler: SchedulerLike) -> Scheduler:
@@ -49,69 +55,71 @@ def simulate(
     capacity: int | None = None,
     overflow: Overflow = "drop-lightest",
     schedule: bool = False,
+    **options: Unpack[Options],
 ) -> Result:
-    """Run a trace, or rows of (arrival, weight, deadline[, flow[, id]]), until nothing is pending.
+    """Run a trace, a DataFrame, or rows of (arrival, weight, deadline[, flow[, id[, size]]]).
 
-    With `schedule`, the result lists each (slot, packet) that was sent.
+    With `schedule`, the result lists each (slot, packet) that was sent, and each packet's outcome.
+    The other options describe the link, as in `bandwidth="64kbit", delay="300ms"`.
     """
-    port = Port(fresh_scheduler(scheduler), capacity=capacity, overflow=overflow, seed=seed)
+    trace, conditions = prepare(packets, options)
+    port = conditions.port(fresh_scheduler(scheduler), seed, capacity, overflow)
+    far_end = FarEnd(conditions, seed) if conditions.is_timed else None
     sent: list[tuple[int, Packet]] = []
-    watch = (lambda packet, slot: sent.append((slot, packet))) if schedule else None
-    delays = play(as_trace(packets), port, watch)
-    total = port.transmitted
-    dropped = {reason: tally.packets for reason, tally in port.dropped.items()}
+    outcomes: dict[int, dict[str, Any]] = {}
+    lost = 0
+
+    def transmitted(packet: Packet, slot: int) -> None:
+        nonlocal lost
+        latency = far_end.latency(packet, slot) if far_end else None
+        is_lost = far_end is not None and latency is None
+        lost += is_lost
+        if schedule:
+            sent.append((slot, packet))
+            outcomes[packet.number] = _outcome(packet, "transmitted", slot, is_lost, latency)
+
+    def dropped(packet: Packet, reason: DropReason, slot: int) -> None:
+        outcomes[packet.number] = _outcome(packet, reason, slot, False, None)
+
+    port.on_drop = dropped if schedule else None
+    delays = play(trace, port, transmitted if schedule or conditions.has_wire else None)
     return Result(
-        total.weight, total.packets, dropped, delays, dict(port.flows), sent if schedule else None
+        port.transmitted.weight,
+        port.transmitted.packets,
+        {reason: tally.packets for reason, tally in port.dropped.items()},
+        delays,
+        dict(port.flows),
+        sent if schedule else None,
+        lost,
+        port.wasted_bytes,
+        [outcomes[number] for number in sorted(outcomes)] if schedule else None,
     )
 
 
-def play(
-    trace: Trace, port: Port, watch: Callable[[Packet, int], object] | None = None
-) -> Counter[int]:
-    """Take a fresh port through the whole trace. Returns the delays of what it sent."""
-    delays: list[int] = []
-
-    def transmitted(packet: Packet, slot: int) -> None:
-        delays.append(slot - packet.arrival)
-        if watch is not None:
-            watch(packet, slot)
-
-    port.on_transmit = transmitted
-    admit, now = port.admit, 0
-    for arrival, weight, deadline, flow, id in trace:
-        if arrival != now:
-            port.run_until(now := arrival)
-        admit(weight, deadline, flow, id)
-    port.drain()
-    return Counter(delays)
-
-
-def optimum(packets: Packets) -> float:
-    """The most weight that any schedule could send, knowing all arrivals, with no buffer limit."""
-    return optimum_by(as_trace(packets), [inf])[0]
+def _outcome(
+    packet: Packet, outcome: str, slot: int, lost: bool, latency: int | None
+) -> dict[str, Any]:
+    is_sent = outcome == "transmitted"
+    return {
+        "id": packet.id,
+        "flow": packet.flow,
+        "arrival": packet.arrival,
+        "weight": packet.weight,
+        "deadline": packet.expires - packet.arrival,
+        "size": packet.size,
+        "outcome": outcome,
+        "slot": slot,
+        "delay": slot - packet.arrival if is_sent else None,
+        "lost": lost,
+        "delivered": is_sent and not lost,
+        "latency_ms": None if latency is None else latency / MILLISECOND,
+    }
 
 
-def optimum_by(trace: Trace, slots: Sequence[float]) -> list[float]:
-    """The most weight that could have been sent before each of these rising slots."""
-    best, values = Optimum(), []
-    marks = iter(slots)
-    mark = next(marks, inf)
-    for number, (arrival, weight, deadline, _, _) in enumerate(trace):
-        if arrival != best.slot:
-            while mark <= arrival:
-                best.run_until(mark)
-                values.append(best.weight)
-                mark = next(marks, inf)
-            best.run_until(arrival)
-        best.admit(bare_packet(number, arrival, weight, arrival + deadline))
-    for mark in slots[len(values) :]:
-        best.run_until(mark)
-        values.append(best.weight)
-    return values
+def optimum(packets: Packets, **options: Unpack[Options]) -> float:
+    """The most weight that any schedule could send, knowing all arrivals, with no buffer limit.
 
-
-def percentiles(counts: Counter[int], shares: Sequence[float]) -> list[int | None]:
-    """For each share, the least value that at least so many of the counted ones do not exceed."""
-    values = sorted(counts)
-    reached = list(accumulate(counts[value] for value in values))
-    return [values[bisect_left(reached, s * reached[-1])] if values else None for s in shares]
+    With a `bandwidth` it is an upper bound on that, which no schedule may be able to reach.
+    """
+    trace, conditions = prepare(packets, options)
+    return optimum_by(trace, [inf], conditions)[0]

@@ -1,9 +1,9 @@
 """The link as a user describes it. Every command, and the Python interface, goes through here."""
 
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from fractions import Fraction
-from importlib import import_module
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -11,10 +11,12 @@ from typing import Any, Self
 
 from switchd.core.bandwidth import Bandwidth, SteadyBandwidth
 from switchd.core.errors import InputError, quote, unknown
+from switchd.core.link import ByteLink
 from switchd.core.timetable import MILLISECOND
 from switchd.core.units import looks_like_rate, parse_rate, parse_share, parse_time, rate_doubt
 from switchd.core.wire import Wire
 from switchd.traffic.source import Warn
+from switchd.traffic.timing import parse_duration
 
 MAX_BYTES = 10**9  # Of an MTU, an overhead or a default size.
 
@@ -139,24 +141,47 @@ class LinkOptions:
                 warn(f"--{name} is used in place of the {name} column of {text}")
         return bandwidth
 
-    def byte_link(
-        self,
-        slot: int | Fraction | None,
-        warn: Warn,
-        decimal: str | None = None,
-        encoding: str | None = None,
-    ) -> Any:
+    def with_file_read(
+        self, warn: Warn, decimal: str | None = None, encoding: str | None = None
+    ) -> Self:
+        """The same options, for use again and again without reading or warning again."""
+        return replace(self, bandwidth=self.read_bandwidth(warn, decimal, encoding))
+
+    def for_reading(self) -> dict[str, Any]:
+        """What `Reading` must know of the link."""
+        return {
+            "bandwidth": self.bandwidth is not None,
+            "size": self.size,
+            "overhead": self.overhead,
+        }
+
+    def byte_link(self, slot: int | Fraction | None, warn: Warn) -> ByteLink | None:
         """`slot` is in nanoseconds, and 1 ms if None. A slot link warns of options for bytes."""
-        if (bandwidth := self.read_bandwidth(warn, decimal, encoding)) is not None:
-            return import_module("switchd.core.link").ByteLink(
-                bandwidth, slot or MILLISECOND, self.mtu, self.overhead
-            )
+        if (bandwidth := self.read_bandwidth(warn)) is not None:
+            return ByteLink(bandwidth, slot or MILLISECOND, self.mtu, self.overhead)
         for name in filter(self.is_given, BYTE_OPTIONS):
             warn(f"--{name} changes nothing without --bandwidth: every packet takes one slot")
         return None
 
     def wire(self, seed: int | str, bandwidth: Bandwidth | None = None) -> Wire[Any]:
         return Wire(self.delay_ns, self.jitter_ns, self.loss_share, seed, bandwidth)
+
+
+def byte_link(
+    bandwidth: str | float | PathLike[str],
+    *,
+    slot: str | float = "1ms",
+    mtu: int = LinkOptions.mtu,
+    overhead: int = LinkOptions.overhead,
+) -> ByteLink:
+    """A link that counts bytes, for `Port(link=…)`. Its `bandwidth` suits `Port.set_bandwidth`."""
+    options = LinkOptions(bandwidth, mtu, overhead)
+    link = options.byte_link(
+        parse_duration(str(slot)), lambda text: warnings.warn(text, stacklevel=5)
+    )
+    if link is None:
+        raise InputError("a byte link needs a bandwidth")
+    return link
 
 
 def _is_number(value: object) -> bool:

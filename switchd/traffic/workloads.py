@@ -201,11 +201,3 @@ def arrivals(workload: str, load: float, seed: int, slots: int | None = None) ->
         raise InputError(f"the workload {workload} has sizes, so it needs a link with --bandwidth")
     stream = model.arrivals(load, Random(f"workload/{seed}"))
     return stream if slots is None else takewhile(lambda arrival: arrival.slot < slots, stream)
-
-
-def __getattr__(name: str) -> object:
-    if name != "generate":
-        raise AttributeError(name)
-    from switchd.traffic.generation import generate
-
-    return generate

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from switchd import generate, optimum, simulate
+from switchd.lab.sweep.cells import cells_of
 from switchd.lab.sweep.grid import Grid
 from tests.servers import Process, accepts_connections
 from tests.support import SWITCHD, free_port, run_switchd
@@ -139,5 +140,5 @@ def test_a_rerun_replaces_only_what_it_wrote_also_in_an_odd_folder(grid, tmp_pat
 def test_loads_are_true_on_an_uneven_link(grid):
     grid.with_name("link").write_text("".join(f"{n * n // 2000}\n" for n in range(1, 3000)))
     plan = Grid(schedulers=["fifo"], traces=[{"path": "t.csv", "link": "link"}], loads=[0.1, 0.4])
-    loads = [cell.trace.load for cell in plan.cells(grid.parent, print)]
+    loads = [cell.traffic.load for cell in cells_of(plan, grid.parent, print)]
     assert loads == pytest.approx([0.1, 0.4], rel=0.02)

@@ -1,62 +1,96 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
+from switchd.cli import link as links
 from switchd.cli import traces
 from switchd.cli.arguments import LinkFile, OverflowPolicy, Seed, option
-from switchd.cli.output import Format, FormatOption, note, progress
+from switchd.cli.output import Format, FormatOption, note, stages, warn
 from switchd.core.errors import InputError
 
 
 def command(
-    trace: Annotated[
-        Path, typer.Argument(help="A table, a capture or a recording; - for standard input.")
-    ],
-    scheduler: Annotated[
-        list[str] | None,
-        option("SPEC", "Repeatable. Without it, a usual set.", "--scheduler", "-s"),
-    ] = None,
+    trace: links.TraceFile,
+    scheduler: links.Schedulers = None,
+    bandwidth: links.Bandwidth = None,
+    mtu: links.Mtu = None,
+    overhead: links.Overhead = None,
+    size: links.Size = None,
+    delay: links.Delay = None,
+    jitter: links.Jitter = None,
+    loss: links.Loss = None,
+    link: LinkFile = None,
     seed: Seed = 0,
-    runs: Annotated[int, option("N", "Seeds to average over.", min=1)] = 1,
-    optimum: Annotated[bool, option(None, "Compute the exact optimum.")] = True,
-    capacity: Annotated[int | None, option("N", "Bound the buffer.", min=1)] = None,
+    runs: links.Runs = 1,
+    optimum: Annotated[
+        bool, option(None, "Compute the optimum, or with --bandwidth an upper bound on it.")
+    ] = True,
+    capacity: links.Capacity = None,
     overflow: OverflowPolicy = "drop-lightest",
-    per_flow: Annotated[bool, option(None, "Also give each flow's totals.", "--per-flow")] = False,
+    per_flow: Annotated[bool, option(None, "Give results for each flow.", "--per-flow")] = False,
     report: Annotated[Path | None, option("FILE.html", "Write a report with charts.")] = None,
     slot: traces.Slot = None,
     speed: traces.Speed = 1,
     classes: traces.Classes = None,
+    inner: traces.Inner = False,
+    columns: traces.Columns = None,
     deadlines: traces.Deadlines = None,
     decimal: traces.Decimal = None,
     encoding: traces.Encoding = None,
-    link: LinkFile = None,
     format: FormatOption = Format.TABLE,
 ) -> None:
-    """Run schedulers on a trace, beside the exact optimum."""
+    """Run schedulers on a trace, and see how close each comes to the best possible.
+
+    \b
+    For example:
+      switchd compare call.pcap --bandwidth 64kbit --report report.html
+    """
     from switchd.cli.comparison import print_comparison
     from switchd.files.targets import check_target, create_file
-    from switchd.lab.comparison import USUAL_SCHEDULERS, Setup, compare
-    from switchd.schedulers.registry import create_scheduler
+    from switchd.lab.comparison import Setup, compare, named_schedulers
+    from switchd.lab.conditions import conditions_for
     from switchd.traffic.files import Reading
+    from switchd.traffic.link import read_link
+    from switchd.traffic.link_options import LinkOptions
     from switchd.traffic.source import name_of
 
-    specs = list(dict.fromkeys(scheduler or USUAL_SCHEDULERS))
-    for spec in specs:
-        create_scheduler(spec)  # A slip should not show only after a long run.
+    options = LinkOptions.of(
+        bandwidth=bandwidth, mtu=mtu, overhead=overhead, size=size,
+        delay=delay, jitter=jitter, loss=loss
+    )  # fmt: skip
+    reading = Reading(
+        slot, speed, link, classes, deadlines, decimal, encoding,
+        columns=columns, inner=inner, **options.for_reading(),
+    )  # fmt: skip
+    # A slip should not show only after a long read.
+    count = len(named_schedulers(scheduler or None, reading.bandwidth))
     if report is not None:
         # A report is made again at will, but a slip must not put one in place of a trace.
         if report.suffix.lower() not in (".html", ".htm"):
             raise InputError("--report must end in .html")
         check_target(report, overwrite=True)
-    packets, facts = traces.load_trace(
-        trace, Reading(slot, speed, link, classes, deadlines, decimal, encoding)
-    )
-    policy: Any = overflow  # The port checks it.
-    setup = Setup(seed, runs, capacity, policy, optimum, per_flow or bool(report), bool(report))
-    with progress("Comparing", len(specs)) as advance:
-        document = compare(packets, specs, setup, advance)
-    print_comparison(document | {"source": facts}, format, per_flow)
+    policy = links.checked_overflow(overflow, capacity)
+    if str(trace) == bandwidth == "-":
+        raise InputError("the trace and --bandwidth cannot both come from standard input")
+    options = options.with_file_read(warn, decimal, encoding)
+    with stages() as advance:
+        reading_share = 1 / (1 + count * runs + optimum)
+        packets, traffic = traces.load_traffic(
+            trace, reading, lambda share: advance("reading", share * reading_share)
+        )
+        timetable = None if link is None else read_link(link)
+        conditions = conditions_for(packets.slot, options, warn, traffic, timetable)
+        conditions.check_pieces(packets)
+        with_report = report is not None
+        setup = Setup(
+            seed, runs, capacity, policy, optimum, per_flow or with_report, with_report, conditions
+        )
+        document: dict[str, Any] = compare(
+            packets,
+            scheduler or None,
+            setup,
+            lambda stage, share: advance(stage, reading_share + share * (1 - reading_share)),
+        )
+    print_comparison(document | {"source": traffic.facts}, format, per_flow)
     if report is not None:
         from switchd.lab.report import render_report
 

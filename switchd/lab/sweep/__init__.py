@@ -1,1 +1,1 @@
-"""A grid of schedulers, traffic, loads and seeds."""
+"""A grid of schedulers, traffic, loads, bandwidths and seeds."""

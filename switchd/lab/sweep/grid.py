@@ -1,32 +1,29 @@
-"""A sweep file, and the cells that it spans."""
+"""A sweep file."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from hashlib import sha256
-from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from switchd.core.errors import InputError
 from switchd.core.port import Overflow
 from switchd.files.config import Number, Whole
-from switchd.lab.sweep.cell import Cell
 from switchd.traffic.files import Reading
-from switchd.traffic.link import read_link
-from switchd.traffic.source import Warn
-from switchd.traffic.timing import Traffic, in_slots
-from switchd.traffic.workloads import MAX_LOAD, MIN_LOAD, arrivals
+from switchd.traffic.link_options import BYTE_OPTIONS, WIRE_OPTIONS, LinkOptions
+from switchd.traffic.workloads import MAX_LOAD, MIN_LOAD
 
 MAX_RUNS = 1_000_000
-USUAL_LOAD = 1.5
 
 _Once = AfterValidator(lambda values: [v for i, v in enumerate(values) if v not in values[:i]])
 
 
 def _as_seeds(value: Any) -> Any:
     return list(range(min(value, MAX_RUNS + 1))) if type(value) is int else value
+
+
+# A bare number becomes text, and so is refused as it is on the command line: it has no unit.
+_Text = Annotated[str, BeforeValidator(lambda v: str(v) if type(v) in (int, float) else v)]
+_OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 
 
 class TraceFile(BaseModel):
@@ -41,18 +38,22 @@ class TraceFile(BaseModel):
     deadlines: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    columns: str | None = None
+    inner: bool = False
 
     @model_validator(mode="before")
     @classmethod
     def _from_a_bare_path(cls, value: Any) -> Any:
         return {"path": value} if isinstance(value, str) else value
 
-    def reading(self, folder: Path) -> Reading:
-        link, classes = (
-            None if name is None else folder / name for name in (self.link, self.classes)
-        )
+    def reading(self, folder: Path, slot: str | None, link: LinkOptions) -> Reading:
+        """`slot` is the grid's, for a trace that gives none."""
         return Reading(
-            self.slot, self.speed, link, classes, self.deadlines, self.decimal, self.encoding
+            **self.model_dump(exclude={"path", "name", "slot", "link", "classes"}),
+            **link.for_reading(),
+            slot=self.slot or slot,
+            link=None if self.link is None else folder / self.link,
+            classes=self.classes if self.classes in (None, "auto") else folder / str(self.classes),
         )
 
 
@@ -66,9 +67,28 @@ class Grid(BaseModel):
     seeds: Annotated[list[Annotated[Whole, Field(ge=0)]], BeforeValidator(_as_seeds)] = Field(
         [0], min_length=1
     )
-    slots: Whole = Field(2000, ge=1)
+    slots: Whole | None = Field(None, ge=1)
+    duration: _Text | None = None
     capacity: Whole | None = Field(None, ge=1)
     overflow: Overflow = "drop-lightest"
+    per_flow: bool = False
+    bandwidths: Annotated[list[_Text], _OneOrMore, _Once] = []
+    mtu: Whole | None = None
+    overhead: Whole | None = None
+    size: Whole | None = None
+    delay: _Text | None = None
+    jitter: _Text | None = None
+    loss: _Text | None = None
+    slot: _Text | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_one_name_for_bandwidths(cls, value: Any) -> Any:
+        if not isinstance(value, dict) or "bandwidth" not in value:
+            return value
+        if "bandwidths" in value:
+            raise ValueError("give bandwidth or bandwidths, not both")
+        return {"bandwidths" if key == "bandwidth" else key: item for key, item in value.items()}
 
     @model_validator(mode="after")
     def _is_a_grid(self) -> Self:
@@ -78,51 +98,11 @@ class Grid(BaseModel):
         if len(set(names)) < len(names):
             raise ValueError("a trace is given twice; give each a name")
         self.seeds = list(dict.fromkeys(self.seeds))
-        if len(names) * len(self.schedulers) * len(self.loads or [0]) * len(self.seeds) > MAX_RUNS:
+        sides = names, self.schedulers, self.loads, self.bandwidths, self.seeds
+        if prod(len(side) or 1 for side in sides) > MAX_RUNS:
             raise ValueError(f"a sweep has at most {MAX_RUNS:,} runs")
         return self
 
-    def cells(self, folder: Path, warn: Warn) -> Iterator[Cell]:
-        """Files are found from `folder`, and read here, so that workers need not have them."""
-        buffer = self.capacity, self.overflow
-        for workload, load, seed in product(self.workloads, self.loads or [USUAL_LOAD], self.seeds):
-            arrivals(workload, load, seed)  # A slip shows now, not on a worker.
-            yield Cell(workload, load, seed, *buffer, slots=self.slots)
-        for file in self.traces:
-            path, reading = folder / file.path, file.reading(folder)
-            traffic = reading.traffic(path, warn)
-            own = reading.trace(traffic, path, warn)
-            if not len(own):
-                raise InputError(f"{path} has no packets")
-            for load in self.loads or [own.load]:
-                trace = own
-                if self.loads:
-                    paced = replace(reading, speed=_speed_for(load, own.load, traffic, reading))
-                    trace = paced.trace(traffic, path, lambda message: None)
-                digest = sha256(
-                    repr((trace.arrivals, trace.weights, trace.deadlines, trace.flows)).encode()
-                )
-                for seed in self.seeds:
-                    yield Cell(
-                        file.name or file.path,
-                        load,
-                        seed,
-                        *buffer,
-                        trace=trace,
-                        digest=digest.hexdigest(),
-                    )
-
-
-def _speed_for(load: float, own_load: float, traffic: Traffic, reading: Reading) -> float:
-    if reading.link is None:
-        return reading.speed * load / own_load
-    # A link's capacity is uneven, so search, on the first and the last packet alone.
-    link, slot = read_link(reading.link), reading.slot_length()
-    ends = [min(traffic.arrivals), max(traffic.arrivals)]
-    pair = Traffic(ends, [1, 1], [1, 1], ["", ""], timed_arrivals=traffic.timed_arrivals)
-    low, high = (reading.speed * load / own_load * factor for factor in (1e-3, 1e3))
-    for _ in range(40):
-        speed = (low * high) ** 0.5
-        span = in_slots(pair, slot, speed, link, lambda message: None).span
-        low, high = (speed, high) if len(traffic.arrivals) < load * span else (low, speed)
-    return high
+    def link_options(self, bandwidth: str | None) -> LinkOptions:
+        others = {name: getattr(self, name) for name in (*BYTE_OPTIONS, *WIRE_OPTIONS)}
+        return LinkOptions.of(bandwidth=bandwidth, **others)

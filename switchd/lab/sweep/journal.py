@@ -8,7 +8,7 @@ from contextlib import suppress
 from os.path import relpath
 from pathlib import Path
 
-from switchd.lab.sweep.cell import Row
+from switchd.lab.rows import Row
 
 
 class Journal:

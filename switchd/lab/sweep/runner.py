@@ -5,29 +5,35 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from hashlib import sha256
 from pathlib import Path
 
-from switchd.lab.sweep.cell import Cell, Row, run_cell
+from switchd.lab.comparison import named_schedulers
+from switchd.lab.rows import Row
+from switchd.lab.sweep.cell import Cell, run_cell
+from switchd.lab.sweep.cells import cells_of
 from switchd.lab.sweep.grid import Grid
 from switchd.lab.sweep.journal import Journal
-from switchd.schedulers.registry import PLUG_IN_FILE, create_scheduler, plug_in_files
+from switchd.schedulers.registry import PLUG_IN_FILE, plug_in_digests
 from switchd.traffic.source import Warn
+from switchd.traffic.trace import Trace
 from switchd.version import __version__
+
+# Seeded results on a slot link are the same in every release, so their keys are too.
+_FIRST_RELEASE = "0.1.0"
+# Marks a run whose trace is known to have had no slot length, sizes or streams.
+_NO_DETAILS = "no_details"
 
 
 class Sweep:
     def __init__(self, grid: Grid, folder: Path, warn: Warn) -> None:
         self._specs = {name: _from_folder(name, folder) for name in grid.schedulers}
-        self._sources: dict[str, list[str]] = {}
-        for name, spec in self._specs.items():
-            create_scheduler(spec)
-            self._sources[name] = [
-                sha256(_found(f, folder).read_bytes()).hexdigest() for f in plug_in_files(name)
-            ]
-        self._cells = list(grid.cells(folder, warn))
+        self._cells = list(cells_of(grid, folder, warn))
+        counts_bytes = any(cell.setup.conditions.link for cell in self._cells)
+        named_schedulers(self._specs, counts_bytes)
+        self._sources = {name: plug_in_digests(name, folder) for name in self._specs}
         self.size = len(self._cells) * len(self._specs)
 
     def missing(self, journal: Journal) -> list[tuple[Cell, list[str]]]:
         work = (
-            (cell, [name for name in self._specs if self._key(cell, name) not in journal.rows])
+            (cell, [name for name in self._specs if self._stored(journal, cell, name) is None])
             for cell in self._cells
         )
         return [(cell, names) for cell, names in work if names]
@@ -47,21 +53,29 @@ class Sweep:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 cell, names = running.pop(future)
                 for name, row in zip(names, future.result(), strict=True):
-                    journal.add(self._key(cell, name), row)
+                    mark = {} if cell.details else {_NO_DETAILS: True}
+                    journal.add(self._key(cell, name, cell.details), row | mark)
                 done += len(names)
 
     def rows(self, journal: Journal) -> list[Row]:
         return [
-            {"workload": cell.name, "load": cell.load, "seed": cell.seed, "scheduler": name}
-            | journal.rows[self._key(cell, name)]
+            cell.labels() | {"scheduler": name} | (self._stored(journal, cell, name) or {})
             for cell in self._cells
             for name in self._specs
         ]
 
-    def _key(self, cell: Cell, name: str) -> str:
-        return sha256(
-            repr((__version__, cell.identity(), name, self._sources[name])).encode()
-        ).hexdigest()
+    def _stored(self, journal: Journal, cell: Cell, name: str) -> Row | None:
+        row = journal.rows.get(self._key(cell, name, cell.details))
+        if row is None and cell.details and cell.is_plain and isinstance(cell.traffic, Trace):
+            # The first release had no use for a trace's details, and stored its runs without them.
+            row = journal.rows.get(self._key(cell, name, ""))
+            return None if row is None or row.get(_NO_DETAILS) else row
+        return row and {key: value for key, value in row.items() if key != _NO_DETAILS}
+
+    def _key(self, cell: Cell, name: str, details: str) -> str:
+        version = (__version__, details) if details else _FIRST_RELEASE
+        parts = version, cell.identity(), name, self._sources[name]
+        return sha256(repr(parts).encode()).hexdigest()
 
 
 def _from_folder(spec: str, folder: Path) -> str:

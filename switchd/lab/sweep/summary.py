@@ -1,60 +1,49 @@
-"""A sweep's rows averaged over seeds, and the plot of that."""
+"""A sweep's rows as tidy tables, and averaged over seeds."""
 
 from collections import defaultdict
-from math import ceil
-from typing import BinaryIO
+from collections.abc import Iterable
 
-from switchd.lab.estimates import mean, mean_interval
-from switchd.lab.sweep.cell import Row
+from switchd.lab.estimates import mean
+from switchd.lab.rows import Row, flow_rows
+from switchd.lab.wording import percent
 
-PLOT_FORMATS = ("png", "svg", "pdf")
-
-# The share in each seed, by workload, scheduler and load.
-Shares = dict[str, dict[str, dict[float, list[float]]]]
+_LABELS = ("workload", "load", "link", "bandwidth", "seed", "scheduler")
 
 
-def shares_of(rows: list[Row]) -> Shares:
-    shares: Shares = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
-    for row in rows:
-        shares[row["workload"]][row["scheduler"]][row["load"]].append(row["share"])
-    return shares
+def totals(rows: list[Row]) -> list[Row]:
+    return [{key: value for key, value in row.items() if key != "flows"} for row in rows]
 
 
-def mean_table(shares: Shares) -> list[Row]:
+def by_flow(rows: list[Row]) -> list[Row]:
     return [
-        {"workload": workload, "load": load}
-        | {name: f"{mean(of[load]):.2%}" for name, of in schedulers.items()}
-        for workload, schedulers in shares.items()
-        for load in next(iter(schedulers.values()))
+        flow_row
+        for row in rows
+        for flow_row in flow_rows({k: row[k] for k in _LABELS if k in row}, row.get("flows", {}))
     ]
 
 
-def plot(shares: Shares, file: BinaryIO, format: str) -> None:
-    """A panel for each workload. A band is the 95% confidence interval over the seeds."""
-    from matplotlib.ticker import PercentFormatter
+def mean_tables(rows: list[Row]) -> list[tuple[str, list[Row]]]:
+    """Each with its title, and a column for each scheduler."""
+    on_slots, on_bytes = (
+        [row for row in rows if ("link" in row) == kind] for kind in (False, True)
+    )
+    flows = sorted(by_flow(rows), key=lambda row: (row["workload"], row["flow"]))
+    tables = [
+        ("The share of the optimum:" * bool(on_bytes or flows), _means(on_slots, "share")),
+        ("The share of the upper bound:", _means(on_bytes, "share")),
+        ("The share of each flow's packets that was delivered:", _means(flows, "delivered")),
+    ]
+    return [(title, table) for title, table in tables if table]
 
-    from switchd.lab.charts import caption, figure, line_style
 
-    across = min(3, len(shares))
-    down = ceil(len(shares) / across)
-    with figure(2.2 + 4.2 * across, 0.3 + 3.4 * down) as chart:
-        for place, (workload, schedulers) in enumerate(shares.items(), 1):
-            axes = chart.add_subplot(down, across, place)
-            for index, (name, by_load) in enumerate(schedulers.items()):
-                loads, style = sorted(by_load), line_style(index)
-                means = [mean(by_load[load]) for load in loads]
-                axes.plot(loads, means, marker="o", markersize=4, label=caption(name, 30), **style)
-                bands = [
-                    mean_interval(by_load[load]) or (m, m)
-                    for load, m in zip(loads, means, strict=True)
-                ]
-                lows, highs = [max(low, 0) for low, _ in bands], [min(high, 1) for _, high in bands]
-                axes.fill_between(loads, lows, highs, color=style["color"], alpha=0.15, linewidth=0)
-            axes.set(
-                title=caption(workload),
-                xlabel="load (packets a slot)",
-                ylabel="share of the optimum",
-            )
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
-        chart.legend(handles=list(axes.lines), loc="outside right upper")
-        chart.savefig(file, format=format, dpi=130)
+def _means(rows: list[Row], measure: str) -> list[Row]:
+    keys = [key for key in ("workload", "flow", "link", "load") if any(key in row for row in rows)]
+    groups: dict[Iterable[object], defaultdict[str, list[float]]] = {}
+    for row in rows:
+        of_group = groups.setdefault(tuple(row.get(key) for key in keys), defaultdict(list))
+        of_group[row["scheduler"]].append(row[measure])
+    return [
+        dict(zip(keys, labels, strict=True))
+        | {f" {name}": percent(mean(values), 2) for name, values in of_group.items()}
+        for labels, of_group in groups.items()
+    ]

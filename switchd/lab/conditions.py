@@ -1,0 +1,174 @@
+"""The link of an offline run: what it carries, how it changes, and what happens after the port."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from switchd.core.errors import InputError
+from switchd.core.link import ByteLink, LinkChange
+from switchd.core.packet import Packet
+from switchd.core.port import Overflow, Port
+from switchd.core.scheduler import Scheduler
+from switchd.core.timetable import MILLISECOND, SECOND
+from switchd.core.wire import Wire
+from switchd.schedulers.fifo import Fifo
+from switchd.traffic.link import Link
+from switchd.traffic.link_options import WIRE_OPTIONS, LinkOptions
+from switchd.traffic.source import Warn
+from switchd.traffic.timing import Traffic
+from switchd.traffic.trace import Trace
+
+MAX_PIECES = 100_000_000  # Of a whole MTU, in one run.
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """With nothing set, a slot link with nothing after the port."""
+
+    link: ByteLink | None = None
+    changes: tuple[LinkChange, ...] = ()
+    slot: int | None = None  # The length of a slot link's slots in nanoseconds, if it is known.
+    timetable: Link | None = None  # When they fall, if a Mahimahi trace says so.
+    delay: int | None = None
+    jitter: int = 0
+    loss: float | None = None
+
+    @property
+    def has_wire(self) -> bool:
+        logs = [change.bandwidth for change in self.changes] + [self.link and self.link.bandwidth]
+        return bool(self.delay or self.jitter or self.loss) or any(
+            log.has_delay or log.has_loss for log in logs if log
+        )
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether results are given in milliseconds as well as in slots."""
+        return self.link is not None or self.has_wire
+
+    @property
+    def slot_seconds(self) -> float:
+        if self.link is not None:
+            return self.link.slot_seconds
+        return 1 / self.timetable.rate if self.timetable else (self.slot or MILLISECOND) / SECOND
+
+    def start_of(self, slot: int) -> int:
+        """In nanoseconds. It is also the end of the slot before."""
+        if self.link is not None:
+            return slot * self.link.slot // 1
+        if self.timetable is not None:
+            return self.timetable.time_of(slot - 1) if slot else 0
+        return slot * (self.slot or MILLISECOND)
+
+    def port(
+        self,
+        scheduler: Scheduler,
+        seed: int = 0,
+        capacity: int | None = None,
+        overflow: Overflow = "drop-lightest",
+    ) -> Port:
+        return Port(
+            scheduler,
+            capacity=capacity,
+            overflow=overflow,
+            seed=seed,
+            link=self.link,
+            slot_seconds=self.slot_seconds,
+        )
+
+    def bytes_offered(self, start: int, end: int) -> int:
+        """What a byte link can carry from one slot up to another."""
+        port, offered = self.port(Fifo()), []
+        for slot in (start, end):
+            for change in self.changes:
+                if port.slot <= change.slot < slot:
+                    port.change(change)
+            port.run_until(slot)
+            offered.append(port.offered_bytes)
+        return offered[1] - offered[0]
+
+    def bytes_of(self, trace: Trace) -> int:
+        """With the overhead."""
+        sizes: Any = trace.sizes or ()
+        return int(sum(sizes)) + len(trace) * (self.link.overhead if self.link else 0)
+
+    def check_pieces(self, trace: Trace) -> None:
+        if (
+            self.link is not None
+            and self.bytes_of(trace) > (most := MAX_PIECES * self.link.mtu)
+            and self.bytes_offered(trace.arrivals[0], trace.end) > most
+        ):
+            raise InputError(f"that makes over {MAX_PIECES:,} pieces; give a larger --mtu")
+
+    def describe(self) -> dict[str, Any]:
+        """For a result. A delay or loss of None is one that a bandwidth log gives."""
+        link, bandwidth = self.link, self.link and self.link.bandwidth
+        has_length = self.is_timed or self.slot or self.timetable
+        delay = self.delay if bandwidth and bandwidth.has_delay else self.delay or 0
+        return {
+            "kind": "slots" if link is None else "bytes",
+            "slot_ms": self.slot_seconds * 1000 if has_length else None,
+            "bandwidth": bandwidth and bandwidth.rate,
+            "repeats_seconds": bandwidth.period / SECOND
+            if bandwidth and bandwidth.varies
+            else None,
+            "mtu": link and link.mtu,
+            "overhead": link and link.overhead,
+            "changes": len(self.changes),
+            "delay_ms": None if delay is None else delay / MILLISECOND,
+            "jitter_ms": self.jitter / MILLISECOND,
+            "loss": self.loss if bandwidth and bandwidth.has_loss else self.loss or 0.0,
+        }
+
+
+class FarEnd:
+    """When the packets that one run transmits arrive. They must be given in the order sent."""
+
+    def __init__(self, conditions: Conditions, seed: int) -> None:
+        link, self._start_of = conditions.link, conditions.start_of
+        self._wire: Wire[None] = Wire(
+            conditions.delay,
+            conditions.jitter,
+            conditions.loss,
+            seed,
+            link.bandwidth if link else None,
+        )
+        self._changes = [change for change in reversed(conditions.changes) if change.bandwidth]
+
+    def latency(self, packet: Packet, slot: int) -> int | None:
+        """Nanoseconds since the start of the slot in which it came. None if it is lost."""
+        while self._changes and self._changes[-1].slot <= slot:
+            change = self._changes.pop()
+            self._wire.set_bandwidth(change.bandwidth, self._start_of(change.slot))
+        arrival = self._wire.arrival_of(self._start_of(slot + 1))
+        return None if arrival is None else arrival - self._start_of(packet.arrival)
+
+
+def conditions_for(
+    trace_slot: int | None,
+    options: LinkOptions,
+    warn: Warn,
+    recorded: Traffic | None = None,
+    timetable: Link | None = None,
+) -> Conditions:
+    """What the user asked for. A recording's own link fills in what they left out."""
+    own: ByteLink | None = recorded.link if recorded else None
+    changes: Sequence[LinkChange] = recorded.link_changes if recorded else ()
+    slot = own.slot if own and recorded and trace_slot in (None, recorded.slot) else trace_slot
+    if options.bandwidth is not None or timetable is not None:
+        if changes:
+            warn("the link that is given replaces the recorded one, with its outages and changes")
+        changes = ()
+    if own is not None and timetable is None:
+        kept = {
+            name: getattr(own, name) for name in ("mtu", "overhead") if not options.is_given(name)
+        }
+        bandwidth = own.bandwidth if options.bandwidth is None else options.bandwidth
+        options = replace(options, bandwidth=bandwidth, **kept)
+    link = options.byte_link(slot, warn)
+    if link is None and trace_slot is None and timetable is None:
+        for name in WIRE_OPTIONS[:2]:
+            if getattr(options, f"{name}_ns"):
+                warn(f"a slot is taken as 1 ms, to add --{name} to it; --slot gives another length")
+                break
+    wire = options.delay_ns, options.jitter_ns, options.loss_share
+    return Conditions(link, tuple(changes), trace_slot, timetable, *wire)

@@ -1,0 +1,91 @@
+"""From what a caller in Python gives, to a trace and its link."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from datetime import timedelta
+from os import PathLike
+from typing import Any, TypedDict
+
+from switchd.core.errors import InputError, unknown
+from switchd.lab.conditions import Conditions, conditions_for
+from switchd.traffic.files import Reading
+from switchd.traffic.link_options import HELP, LinkOptions
+from switchd.traffic.source import Warn
+from switchd.traffic.timing import format_duration
+from switchd.traffic.trace import Trace, as_trace
+
+# A trace, rows of (arrival, weight, deadline[, flow[, id[, size]]]), or a DataFrame.
+Packets = Trace | Iterable[Sequence[object]] | Any
+
+
+class Options(TypedDict, total=False):
+    """As the options of `switchd compare`. The last four say how to read a DataFrame."""
+
+    bandwidth: str | float | PathLike[str] | None
+    mtu: int | None
+    overhead: int | None
+    size: int | None
+    delay: str | timedelta | None
+    jitter: str | timedelta | None
+    loss: str | float | None
+    slot: str | float | None
+    speed: float
+    classes: str | PathLike[str] | None
+    columns: str | None
+    deadlines: str | None
+
+
+def prepare(packets: Packets, options: Options) -> tuple[Trace, Conditions]:
+    """Doubts become warnings, which point at the caller of the public function."""
+    if not options and type(packets) is Trace and packets.sizes is None:
+        return packets, Conditions(slot=packets.slot)
+    given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
+    if strays := [key for key in options if key not in Options.__annotations__]:
+        raise InputError(unknown("option", strays[0], Options.__annotations__))
+    link = LinkOptions.of(**{key: given.pop(key) for key in HELP if key in given})
+    slot = str(given.pop("slot")) if "slot" in given else None
+    reading = Reading(slot, **given, **link.for_reading())
+    doubts: list[str] = []
+    if hasattr(packets, "columns") and not isinstance(packets, Trace):
+        from switchd.traffic.files import trace_of_frame  # type: ignore[attr-defined]
+
+        trace = trace_of_frame(packets, reading, doubts.append)
+    elif given:
+        raise InputError(
+            f"{next(iter(given))} is for a DataFrame; for a file, give it to read_trace"
+        )
+    else:
+        trace = _fitted(as_trace(packets), reading, doubts.append)
+    conditions = conditions_for(trace.slot, link, doubts.append)
+    conditions.check_pieces(trace)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    return trace, conditions
+
+
+def _fitted(trace: Trace, reading: Reading, warn: Warn) -> Trace:
+    """Packets that are in slots already, with the slot length and the sizes that the link needs."""
+    slot = None if reading.slot is None else reading.slot_length()
+    if slot and trace.slot and slot != trace.slot:
+        raise InputError(
+            f"this trace was laid out in slots of {format_duration(trace.slot)}; "
+            "for another length, give slot to read_trace or generate"
+        )
+    sizes = trace.sizes
+    missing = len(trace) if sizes is None else sizes.count(None)
+    if not reading.bandwidth:
+        if missing < len(trace):
+            warn("the packets' sizes are ignored without a bandwidth, such as bandwidth='64kbit'")
+    elif missing and reading.size is None:
+        raise InputError(
+            f"{missing:,} of {len(trace):,} packets have no size, which a bandwidth needs; "
+            "give size=BYTES, or rows of (arrival, weight, deadline, flow, id, size)"
+        )
+    elif missing:
+        sizes = [size or reading.size for size in sizes or [None] * len(trace)]
+    elif reading.size is not None:
+        warn("size changes nothing: every packet has a size of its own")
+    if sizes is trace.sizes and slot in (None, trace.slot):
+        return trace
+    return replace(trace, sizes=sizes, slot=slot or trace.slot, checked=True)

@@ -1,0 +1,186 @@
+"""The runs of one scheduler on one trace, and their means."""
+
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import accumulate
+from random import Random
+from typing import Any
+
+from switchd.core.buffer import Buffer
+from switchd.core.guarantee import InputClass
+from switchd.core.packet import Packet
+from switchd.core.port import Overflow, Port
+from switchd.core.scheduler import Scheduler
+from switchd.core.timetable import SECOND
+from switchd.lab.conditions import Conditions, FarEnd
+from switchd.lab.estimates import mean, mean_interval, percentiles
+from switchd.lab.playing import play
+from switchd.schedulers.mix_r import MixR, last_with_a_chance, ratio_for
+from switchd.traffic.source import Progress
+from switchd.traffic.trace import Trace
+
+_PERCENTS = [percent / 100 for percent in range(101)]
+
+
+@dataclass(frozen=True)
+class Setup:
+    seed: int = 0  # Of the first run; each further run takes the next.
+    runs: int = 1
+    capacity: int | None = None
+    overflow: Overflow = "drop-lightest"
+    with_optimum: bool = True
+    with_flows: bool = False
+    with_curves: bool = False  # Gain over time and the distribution of delay, for a report.
+    conditions: Conditions = field(default_factory=Conditions)
+
+
+class _WatchedMixR(MixR):
+    """Mix-R, noting the most packets that had a chance in one slot: the theorem's N."""
+
+    n = 1
+
+    def draw(self, buffer: Buffer, random: Random) -> Packet:
+        length, packet = buffer._length_and_chain_at(random.random())
+        if length > self.n:
+            self.n = max(self.n, buffer.chain_rank(last_with_a_chance(buffer)))
+        return packet
+
+
+class Trial:
+    def __init__(self, trace: Trace, kind: InputClass, marks: list[int], setup: Setup) -> None:
+        self._trace, self._kind, self._marks, self._setup = trace, kind, marks, setup
+        self._conditions = conditions = setup.conditions
+        # The proofs are for a link that sends one packet in every slot.
+        self._proofs_apply = conditions.link is None and not conditions.changes
+        self._gains: list[float] = []
+        self._dropped: Counter[str] = Counter()
+        self._delays: Counter[int] = Counter()
+        self._flows: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._latencies: defaultdict[str, Counter[int]] = defaultdict(Counter)  # In microseconds.
+        self._lost: Counter[str] = Counter()
+        self._bytes = self._wasted_bytes = self._time = self._last_slot = 0
+        self._gain_before_mark = [0.0] * (len(marks) + 1)
+        self._n: int | None = None
+
+    def run(self, make: Callable[[], Scheduler], progress: Progress) -> dict[str, Any]:
+        setup, conditions = self._setup, self._conditions
+        for run in range(setup.runs):
+
+            def advance(share: float, run: int = run) -> None:
+                progress((run + share) / setup.runs)
+
+            port = self._run_once(make(), setup.seed + run, advance)
+            is_random = port.has_drawn or conditions.has_wire
+            if run == 1 and not is_random and self._gains[0] == self._gains[1]:
+                break  # More runs would say the same.
+        return self._summary(port.scheduler)
+
+    def _run_once(self, scheduler: Scheduler, seed: int, progress: Progress) -> Port:
+        setup, conditions, trace = self._setup, self._conditions, self._trace
+        if type(scheduler) is MixR and self._proofs_apply:
+            scheduler = _WatchedMixR()
+        port = conditions.port(scheduler, seed, setup.capacity, setup.overflow)
+        self._far_end = FarEnd(conditions, seed) if conditions.is_timed else None
+        self._last_slot = 0
+        watch = self._note if self._marks or self._far_end else None
+        self._delays += play(trace, port, watch, conditions.changes, progress)
+        if isinstance(scheduler, _WatchedMixR):
+            self._n = max(self._n or 1, scheduler.n)
+        self._gains.append(port.transmitted.weight)
+        self._dropped.update({reason: tally.packets for reason, tally in port.dropped.items()})
+        self._bytes += port.transmitted.bytes or 0
+        self._wasted_bytes += port.wasted_bytes
+        if len(trace):
+            end = max(self._last_slot, trace.arrivals[-1]) + 1
+            self._time += conditions.start_of(end) - conditions.start_of(trace.arrivals[0])
+        for flow, page in port.flows.items() if setup.with_flows else ():
+            got, sent = page.received, page.transmitted
+            sums = {"packets": got.packets, "weight": got.weight}
+            sums |= {"transmitted": sent.packets, "gain": sent.weight}
+            if conditions.link is not None:
+                sums |= {"bytes": got.bytes or 0, "transmitted_bytes": sent.bytes or 0}
+            self._flows[flow].update(sums)
+        return port
+
+    def _note(self, packet: Packet, slot: int) -> None:
+        self._last_slot = slot
+        if self._marks:
+            self._gain_before_mark[bisect_right(self._marks, slot)] += packet.weight
+        if self._far_end is not None:
+            if (latency := self._far_end.latency(packet, slot)) is None:
+                self._lost[packet.flow] += 1
+            else:
+                self._latencies[packet.flow][(latency + 500) // 1000] += 1
+
+    def _summary(self, scheduler: Scheduler) -> dict[str, Any]:
+        runs, delays, conditions = len(self._gains), self._delays, self._conditions
+        sent, lost = delays.total(), self._lost.total()
+        interval = mean_interval(self._gains)
+        summary: dict[str, Any] = {
+            "gain": mean(self._gains),
+            "gain_interval": interval and list(interval),
+            "share": None,
+            "ratio": None,
+            "transmitted": _per_run(sent, runs),
+            "dropped": {reason: _per_run(count, runs) for reason, count in self._dropped.items()},
+            "delay": _spread(delays),
+            "guarantee": self._guarantee(scheduler),
+            "delivered": (sent - lost) / runs / len(self._trace) if len(self._trace) else None,
+        }
+        if self._n is not None:
+            summary |= {"n": self._n, "ratio_for_n": ratio_for(self._n)}
+        latencies: Counter[int] = Counter()
+        for of_flow in self._latencies.values():
+            latencies.update(of_flow)
+        if conditions.is_timed:
+            summary |= {"lost": _per_run(lost, runs), "latency_ms": _spread(latencies, 1000)}
+        if conditions.link is not None:
+            summary |= {
+                "transmitted_bytes": _per_run(self._bytes, runs),
+                "wasted_bytes": _per_run(self._wasted_bytes, runs),
+                "throughput": 8 * SECOND * self._bytes / (self._time or 1),
+            }
+        if self._setup.with_flows:
+            summary["flows"] = {flow: self._flow(flow, runs) for flow in sorted(self._flows)}
+        if self._marks:
+            summary["curve"] = [gain / runs for gain in accumulate(self._gain_before_mark[:-1])]
+            summary["delay_percentiles"] = percentiles(delays, _PERCENTS)
+            if conditions.is_timed:
+                values = percentiles(latencies, _PERCENTS)
+                summary["latency_ms_percentiles"] = [value and value / 1000 for value in values]
+        return summary
+
+    def _flow(self, flow: str, runs: int) -> dict[str, Any]:
+        sums, lost = self._flows[flow], self._lost[flow]
+        result: dict[str, Any] = {key: _per_run(value, runs) for key, value in sums.items()}
+        result["loss"] = max(0.0, 1 - sums["gain"] / sums["weight"])
+        result["delivered"] = (sums["transmitted"] - lost) / sums["packets"]
+        if self._conditions.is_timed:
+            result |= {
+                "lost": _per_run(lost, runs),
+                "latency_ms": _spread(self._latencies[flow], 1000),
+            }
+        return result
+
+    def _guarantee(self, scheduler: Scheduler) -> float | None:
+        kind = self._kind
+        if self._dropped["overflow"] or not self._proofs_apply:
+            return None
+        if isinstance(scheduler, _WatchedMixR):
+            return ratio_for(min(kind.bounded or 1, kind.weights or 1))
+        return min((g.ratio for g in scheduler.guarantees if g.inputs.includes(kind)), default=None)
+
+
+def _spread(counts: Counter[int], divisor: int | None = None) -> dict[str, float | None]:
+    if not counts:
+        return dict.fromkeys(("mean", "median", "p99", "max"))
+    median, p99, most = percentiles(counts, [0.5, 0.99, 1])
+    average = sum(value * count for value, count in counts.items()) / counts.total()
+    values: dict[str, Any] = {"mean": average, "median": median, "p99": p99, "max": most}
+    return {key: value / divisor for key, value in values.items()} if divisor else values
+
+
+def _per_run(total: float, runs: int) -> float:
+    return total // runs if isinstance(total, int) and not total % runs else total / runs
