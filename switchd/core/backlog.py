@@ -11,7 +11,7 @@ from operator import attrgetter
 from random import Random
 from typing import Any, Literal, get_args
 
-from switchd.core.books import Books, Tally
+from switchd.core.books import Books, FlowBooks, Tally
 from switchd.core.buffer import BYTES, Buffer
 from switchd.core.errors import InputError, SchedulerError, unknown
 from switchd.core.failure import check_scheduler, scheduler_error
@@ -34,6 +34,8 @@ from switchd.core.tree import PacketTree
 
 Overflow = Literal["drop-lightest", "drop-tail"]
 
+REMEMBERED_FLOWS = 1024  # Of those that are counted as `other`.
+
 _new_tuple = tuple.__new__  # Skips a Python-level constructor on the hottest line.
 
 
@@ -43,7 +45,7 @@ class Backlog:
     # Python reads an object's attributes more slowly once about 30 of them are outside slots.
     __slots__ = (
         "__dict__", "__weakref__", "_count", "_error", "_in_order", "_on_admitted", "_on_decided",
-        "_on_dropped", "_random", "_rests", "_sending", "_tree",
+        "_on_dropped", "_pages", "_random", "_rests", "_sending", "_tree",
     )  # fmt: skip
 
     def __init__(
@@ -62,6 +64,7 @@ class Backlog:
         self.overflow = overflow
         self.seed = seed
         self.flows = books
+        self._pages: dict[str, FlowBooks] = {}  # Where the books have put each flow.
         self.link = link
         self.wasted_bytes = 0  # Sent of packets that were then dropped.
         self.on_admit: Callable[[Packet], object] | None = None
@@ -192,7 +195,10 @@ class Backlog:
                 size = None if size is None else checked_size(size, None)
                 packet = _new_tuple(LabelledPacket, (*fields, size, stream))
         self._count = number
-        tally = (self.flows.get(flow) or self.flows.page_for(flow)).received
+        try:
+            tally = self._pages[flow].received
+        except KeyError:
+            tally = self._page_for(flow).received
         tally.packets += 1
         tally.weight += weight
         if link is not None:
@@ -237,6 +243,12 @@ class Backlog:
             most -= 1
         self._raise()
 
+    def _page_for(self, flow: str) -> FlowBooks:
+        if len(self._pages) >= len(self.flows) + REMEMBERED_FLOWS:
+            self._pages.clear()
+        page = self._pages[flow] = self.flows.page_for(flow)
+        return page
+
     def _make_room(self, packet: Packet, capacity: int) -> bool:
         """Whether the newcomer may stay. The packet on the link takes room, but is no victim."""
         if self._tree.size + (self._sending is not None) < capacity:
@@ -272,7 +284,10 @@ class Backlog:
             del self._in_order[packet.stream]
 
     def _transmit(self, packet: Packet, slot: int) -> None:
-        tally = (self.flows.get(packet.flow) or self.flows.page_for(packet.flow)).transmitted
+        try:
+            tally = self._pages[packet.flow].transmitted
+        except KeyError:
+            tally = self._page_for(packet.flow).transmitted
         tally.packets += 1
         tally.weight += packet.weight
         if self.link is not None:
@@ -310,7 +325,10 @@ class Backlog:
             self._tell(listener, packet)
 
     def _write_off(self, packet: Packet, reason: DropReason, slot: int) -> None:
-        tally = (self.flows.get(packet.flow) or self.flows.page_for(packet.flow)).dropped[reason]
+        try:
+            tally = self._pages[packet.flow].dropped[reason]
+        except KeyError:
+            tally = self._page_for(packet.flow).dropped[reason]
         tally.packets += 1
         tally.weight += packet.weight
         if self.link is not None:
