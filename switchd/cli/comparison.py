@@ -108,15 +108,18 @@ def _milliseconds(value: float | None) -> str | None:
 
 
 def _short_row(result: Document, document: Document) -> Document:
-    is_large = (document["optimum"] or document["weight"]) >= 1000
+    counts_bytes, has_best = "throughput" in result, document["optimum"] is not None
+    whole_digits = len(f"{document['optimum'] or document['weight']:.0f}")
+    is_large = whole_digits > 3
     row = {
         "scheduler": result["scheduler"],
         "gain": round(result["gain"]) if is_large else result["gain"],
     }
     if interval := result["gain_interval"]:
         row["± (95%)"] = float(f"{(interval[1] - interval[0]) / 2:.3g}")
-    counts_bytes, has_best = "throughput" in result, document["optimum"] is not None
     if counts_bytes:
+        if whole_digits < 7:  # As many digits as the bound has, or a gain could seem to exceed it.
+            row["gain"] = float(f"{result['gain']:.7g}")
         row |= {"of bound": percent(result["share"], 2)} if has_best else {}
     else:
         if has_best:

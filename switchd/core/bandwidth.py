@@ -96,20 +96,20 @@ class MahimahiBandwidth(Bandwidth):
             raise InputError("a link trace is whole milliseconds from 0, in order")
         if not times[-1]:
             raise InputError("a link trace must last at least 1 ms")
-        self.period = times[-1]
-        self.rate = len(times) * MAHIMAHI_BYTES * 8000 / self.period
+        self._last, self.period = times[-1], times[-1] * MILLISECOND
+        self.rate = len(times) * MAHIMAHI_BYTES * 8000 / self._last
 
     def bytes_by(self, time: int) -> int:
         if time <= 0:
             return 0
-        loops, within = divmod((time - 1) // MILLISECOND, self.period)
+        loops, within = divmod((time - 1) // MILLISECOND, self._last)
         return (loops * len(self._times) + bisect_right(self._times, within)) * MAHIMAHI_BYTES
 
     def time_of(self, count: int) -> int:
         if count <= 0:
             return 0
         loops, line = divmod((count - 1) // MAHIMAHI_BYTES, len(self._times))
-        return (loops * self.period + self._times[line]) * MILLISECOND + 1
+        return (loops * self._last + self._times[line]) * MILLISECOND + 1
 
     def rate_at(self, time: int) -> float:
         start = max(0, time - SECOND)

@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 
 from switchd.core.errors import InputError, unknown
 from switchd.lab.conditions import Conditions, conditions_for
-from switchd.traffic.files import Reading
+from switchd.traffic.files import Reading, trace_of_frame
 from switchd.traffic.link_options import HELP, LinkOptions
 from switchd.traffic.source import Warn
 from switchd.traffic.timing import format_duration
@@ -48,8 +48,6 @@ def prepare(packets: Packets, options: Options) -> tuple[Trace, Conditions]:
     reading = Reading(slot, **given, **link.for_reading())
     doubts: list[str] = []
     if hasattr(packets, "columns") and not isinstance(packets, Trace):
-        from switchd.traffic.files import trace_of_frame  # type: ignore[attr-defined]
-
         trace = trace_of_frame(packets, reading, doubts.append)
     elif given:
         raise InputError(

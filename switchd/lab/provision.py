@@ -29,9 +29,11 @@ from switchd.traffic.trace import Trace
 
 # Round numbers of bit/s, each at most 1% above the one before.
 _DIGITS = [*range(100, 200), *range(200, 500, 2), *range(500, 1000, 5)]
-STEPS = [digits * 10**power / 100 for power in range(12) for digits in _DIGITS] + [MAX_BANDWIDTH]
+STEPS: list[float] = [digits * 10**power / 100 for power in range(12) for digits in _DIGITS] + [
+    MAX_BANDWIDTH
+]
 
-SCAN_PIECES = 60_000  # The work that may go into the steps below the edge,
+SCAN_PIECES = 40_000  # The work that may go into the steps below the edge,
 LEAST_SCAN = 3  # and how many of them are tried however long that takes.
 FACTORS_BELOW = (0.9, 0.8, 0.65, 0.5)
 FACTORS_ABOVE = (1.02, 1.1, 1.5)
@@ -95,15 +97,29 @@ class _Search:
             step -= 1
             if self._reaches(step):
                 best = step
-        for factor in FACTORS_ABOVE:
-            self._reaches(min(bisect_left(STEPS, factor * STEPS[best]), top))
+        holds_from = self._holds_from(best, top)
         short = [STEPS[s] for s, reached in self._reached.items() if s > best and not reached]
         return {
             "bandwidth": STEPS[best],
             "delivered": self._delivered[best],
             "searched_from": 0.0 if step == bottom else STEPS[step],
             "falls_short_at": sorted(short),
+            "holds_from": holds_from,
         }
+
+    def _holds_from(self, step: int, top: int) -> float | None:
+        """The least bandwidth tried, at and above which none that was tried fell short."""
+        while True:
+            for factor in FACTORS_ABOVE:
+                self._reaches(min(bisect_left(STEPS, factor * STEPS[step]), top))
+            short = max((s for s, reached in self._reached.items() if not reached), default=-1)
+            if short < step:
+                return STEPS[step]
+            if short == top:
+                return None
+            further = min(bisect_left(STEPS, FACTORS_ABOVE[1] * STEPS[short]), top)
+            step = min([further, *(s for s in self._reached if s > short)])
+            self._reaches(step)
 
     def _unreachable(self, top: int) -> Document:
         self._try(top, to_the_end=True)
@@ -113,6 +129,7 @@ class _Search:
             "delivered": delivered,
             "searched_from": None,
             "falls_short_at": [],
+            "holds_from": None,
         }
 
     def _bisect(self, low: int, high: int) -> int:

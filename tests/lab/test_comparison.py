@@ -72,7 +72,7 @@ def test_the_list_of_schedulers():
     }
     assert list(listed) == list(BUILT_IN)
     assert {name for name in listed if listed[name]["reconstructed"]} == {
-        *("r2b", "modified-greedy", "two-uniform", "englert-westermann", "plan-m")
+        *("r2b", "modified-greedy", "two-uniform", "englert-westermann", "plan-m", "switch")
     }
     assert "1.828 on every instance, with memory=true" in run_switchd("schedulers").stdout
 

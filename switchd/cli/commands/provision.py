@@ -120,12 +120,18 @@ def _print_for_reading(document: dict[str, Any]) -> None:
             for result in results
         ]
     )
-    remarks = [
-        f"{result['scheduler']} falls short again at {format_rate(result['falls_short_at'][-1])}: "
-        "more bandwidth does not always deliver more."
-        for result in results
-        if result["falls_short_at"]
-    ]
+    remarks = []
+    for result in results:
+        if short := result["falls_short_at"]:
+            holds = (
+                result["holds_from"]
+                and f", but at none tried from {format_rate(result['holds_from'])} up"
+            )
+            remarks.append(
+                f"{result['scheduler']} falls short again at {format_rate(short[-1])}{holds or ''}."
+            )
+    if remarks:
+        remarks.insert(0, "More bandwidth does not always deliver more:")
     if any(result["bandwidth"] is None for result in results):
         remarks.append("Where no bandwidth is enough, the share is that on a link without limit.")
     if any(result["searched_from"] for result in results):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from switchd.core.errors import InputError, quote
 from switchd.core.units import rate_unit, time_unit
-from switchd.traffic.tables.cells import is_timestamp
+from switchd.traffic.tables.dates import is_timestamp
 
 MAX_TITLE_LINES = 100
 MAX_COLUMNS = 200

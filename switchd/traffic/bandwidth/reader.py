@@ -20,7 +20,8 @@ from switchd.core.units import format_rate, format_time, rate_doubt, rate_unit, 
 from switchd.traffic.bandwidth.layout import Layout, cells_of, find_layout
 from switchd.traffic.link import milliseconds_of
 from switchd.traffic.source import Warn, lines_of, name_of, open_source
-from switchd.traffic.tables.cells import Numbers, is_timestamp, parse_timestamp
+from switchd.traffic.tables.cells import Numbers
+from switchd.traffic.tables.dates import is_timestamp, order_shown_by, parse_timestamp
 
 MAX_LOG_ROWS = 1_000_000
 # A first time beyond this many seconds is a clock's reading, and nobody expects it to be 0.
@@ -75,6 +76,7 @@ class _Log:
             or any(_split(c)[1] not in ("", "down") for c in self._cells[role])
             for role, column in layout.columns.items()
         }
+        self._date_order = order_shown_by(self._cells["time"])
         self._timestamp_kind: str | None = None
         self._rate_scales: dict[str, int | None] = {}
 
@@ -144,7 +146,7 @@ class _Log:
 
     def _time(self, cell: str) -> int:
         if is_timestamp(cell):
-            time, kind = parse_timestamp(cell)
+            time, kind = parse_timestamp(cell, self._date_order)
             if kind != (self._timestamp_kind or kind) or not is_timestamp(self._cells["time"][0]):
                 raise InputError("is written in another way than the first")
             self._timestamp_kind = kind
