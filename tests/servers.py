@@ -39,6 +39,7 @@ def total(text, name, **labels):
 def assert_books_balance(status):
     parts = [status["transmitted"], status["pending"], *status["dropped"].values()]
     assert status["received"]["packets"] == sum(part["packets"] for part in parts)
+    assert status["received"].get("bytes", 0) == sum(part.get("bytes", 0) for part in parts)
     difference = status["received"]["weight"] - sum(part["weight"] for part in parts)
     assert abs(difference) <= 1e-9 * status["received"]["weight"]
 

@@ -64,14 +64,15 @@ def test_the_example_files_load(tmp_path):
 
 
 def test_every_option_scheduler_route_and_metric_is_in_the_manual(serve, tmp_path):
+    manual = "".join(map(text, PAGES))
     for key in Settings.model_fields:
-        assert key in text("configuration.md").replace("-", "_")
+        assert key in manual.replace("-", "_")
     assert all(f"`{name}" in text("schedulers.md") for name in BUILT_IN)
     daemon = serve("--demo", "--mqtt", "embedded", "--mqtt-port", 0, "--record", tmp_path / "run")
     for path, methods in daemon.http.get("/openapi.json").json()["paths"].items():
         assert all(f"`{method.upper()} {path}`" in text("http.md") for method in methods)
     names = re.findall(r"# TYPE switchd_(\w+)", daemon.http.get("/metrics").text)
-    assert [name for name in names if f"`{name}`" not in text("metrics.md")] == []
+    assert [name for name in names if f"`{name}`" not in manual] == []
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+import typer
 from typer.core import TyperCommand, TyperOption
 
 from switchd.core.errors import InputError, quote
@@ -47,3 +48,9 @@ class Command(TyperCommand):
         for heading, records in groups.items():
             with formatter.section(heading):
                 formatter.write_dl(records)
+
+
+def named_options(context: typer.Context) -> set[str]:
+    """The parameters that the command line gave, even if with their default value."""
+    sources = {key: context.get_parameter_source(key) for key in context.params}
+    return {key for key, source in sources.items() if getattr(source, "name", "") == "COMMANDLINE"}

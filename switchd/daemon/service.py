@@ -79,9 +79,9 @@ class Service:
         engine = self._engine
         engine.closing = True
         if engine.clock.running and self.monitor.failure is None:
-            await until(lambda: self._hurry or not engine.run.index.pending, engine.settings.grace)
+            await until(lambda: self._hurry or engine.run.is_empty(), engine.settings.grace)
             await engine.caught_up()  # An idle port has not been counting its slots.
-        engine.port.shut_down()
+        engine.run.shut_down()
         self.monitor.events.close()
         for transport in reversed(self._transports):
             await transport.flush()

@@ -10,8 +10,8 @@ from switchd.core.errors import InputError
 from switchd.feed import mqtt
 from switchd.feed.http import Batch, HttpPort
 from switchd.feed.pacing import Counting, Following, Pace, Stepping
+from switchd.feed.rows import PortLink, Row
 from switchd.protocol.broker import BrokerAddress
-from switchd.traffic.trace import Row
 
 BATCH_PACKETS = 2000  # Under the port's size limit even with the longest ids and flows.
 SETTLE_SECONDS = 2  # How long the last packets are waited for, on a running clock.
@@ -22,6 +22,16 @@ PAUSED = "the port is paused; the feed waits for it"
 Sender = Callable[[Batch], Awaitable[None]]
 
 
+async def link_over_http(url: str, token: str | None) -> PortLink:
+    async with aclosing(HttpPort(url, token)) as port:
+        return PortLink.of(await port.status())
+
+
+async def link_over_mqtt(broker: BrokerAddress, name: str) -> PortLink:
+    async with mqtt.connect(broker, name) as port:
+        return port.link
+
+
 class Feeder:
     def __init__(
         self, rows: Iterable[Row], progress: Callable[[int], None], warn: Callable[[str], None]
@@ -29,6 +39,7 @@ class Feeder:
         self._rows, self._progress, self._warn = rows, progress, warn
         self.packets = 0
         self.weight = 0.0
+        self.bytes = 0
         self.end = 0  # The slot by which all that was sent is gone.
         self.most_behind = 0
         self.failure: str | None = None
@@ -90,7 +101,7 @@ class Feeder:
         """Whatever is due goes in one batch, so a fast port costs few requests."""
         batch: Batch = []
         now = 0
-        for arrival, weight, deadline, flow, id in self._rows:
+        for arrival, weight, deadline, flow, id, size in self._rows:
             if arrival > now or len(batch) == BATCH_PACKETS:
                 await self._flush(send, batch)
                 now = await pace.reach(arrival)
@@ -98,6 +109,8 @@ class Feeder:
             batch.append({"weight": weight, "deadline": deadline, "flow": flow})
             if id is not None:
                 batch[-1]["id"] = id
+            if size is not None:
+                batch[-1]["size"] = size
             self.end = max(self.end, now + deadline)
         await self._flush(send, batch)
 
@@ -106,6 +119,7 @@ class Feeder:
             await send(batch)
             self.packets += len(batch)
             self.weight += sum(packet["weight"] for packet in batch)
+            self.bytes += sum(packet.get("size", 0) for packet in batch)
             self._progress(self.packets)
             batch.clear()
 

@@ -10,6 +10,7 @@ import aiomqtt
 from msgspec.json import encode
 
 from switchd.feed.http import Batch
+from switchd.feed.rows import PortLink
 from switchd.protocol.broker import BrokerAddress, client_options
 from switchd.protocol.topics import Topics
 from switchd.protocol.waiting import until
@@ -23,6 +24,7 @@ class MqttPort:
     def __init__(self, client: aiomqtt.Client, topics: Topics) -> None:
         self._client, self.topics = client, topics
         self.rate: float | None = None
+        self.link = PortLink()
         self.paused = self.manual = self.online = False
         # Every packet names its flow, so the sub-topic is free to tell our errors from others'.
         self._input = f"{topics.input}/feed-{token_hex(4)}"
@@ -44,7 +46,7 @@ class MqttPort:
             self.online = payload == b"online"
         elif topic == self.topics.clock:
             clock = json.loads(payload)
-            self.rate = float(clock["rate"])
+            self.rate, self.link = float(clock["rate"]), PortLink.of(clock)
             self.paused, self.manual = bool(clock["paused"]), clock["clock"] == "manual"
         elif (rejection := json.loads(payload))["topic"] == self._input:
             self.rejection = rejection["error"]

@@ -1,27 +1,33 @@
 """Running a recording again, and checking every outcome against it."""
 
 from collections import deque
+from math import ceil
 from pathlib import Path
 from typing import Any
 
-from switchd.core.books import totals
+from switchd.core.bandwidth import SteadyBandwidth
+from switchd.core.books import Tally, totals
 from switchd.core.errors import InputError, quote
 from switchd.core.packet import DropReason, Packet
 from switchd.core.port import Port
 from switchd.core.scheduler import Scheduler
+from switchd.core.wire import Wire
 from switchd.schedulers.registry import create_scheduler, plug_in_files
-from switchd.traffic.recording import (
+from switchd.traffic.recording.format import (
     Arrival,
     Change,
     Dropped,
     End,
     Event,
+    Lost,
     Reset,
     RunSettings,
     Transmitted,
     read_recording,
 )
 from switchd.traffic.source import lines_of, open_source
+
+_Outcome = Transmitted | Dropped | Lost
 
 
 class _Mismatch(Exception):
@@ -49,41 +55,71 @@ def replay(path: Path, *, allow_files: bool) -> dict[str, Any]:
         "slot": run.port.slot,
         **totals(run.port),
         "pending": run.port.pending.as_dict(),
+        "lost": run.lost.as_dict(),
     }
 
 
 class _Run:
     def __init__(self, settings: RunSettings, allow_files: bool) -> None:
         self._settings, self._allow_files = settings, allow_files
-        self._spec = settings.scheduler
-        self._unchecked: deque[Transmitted | Dropped] = deque()  # Ours, not yet met in the file.
+        # What can be changed in a run outlasts a reset.
+        self._spec, self._rate, self._loss = settings.scheduler, settings.rate, settings.loss
+        self._link, self._up = settings.byte_link(), True
+        self._unchecked: deque[_Outcome] = deque()  # Ours, not yet met in the file.
         self._pending: dict[str | None, Packet] = {}
         self.checked = self.runs = 0
         self._start()
 
     def follow(self, event: Event) -> None:
-        if isinstance(event, Transmitted | Dropped):
+        if isinstance(event, _Outcome):
             return self._check(event)
+        if isinstance(event, Change) and event.error and self._link is not None:
+            # Part of that slot may have been played, so the scheduler must fail here by itself.
+            self._spec = event.scheduler or self._spec
+            return None
         if event.slot < self.port.slot and not isinstance(event, Reset):
             raise _Mismatch(f"the recording goes back to slot {event.slot} from {self.port.slot}")
         self.port.run_until(event.slot)
         if isinstance(event, Change):
-            # A scheduler can fail, and be changed, between two outcomes of one slot.
-            if event.scheduler is not None:
-                self._spec = event.scheduler
-                self.port.set_scheduler(self._scheduler())
+            self._change(event)  # A scheduler can fail between two outcomes of one slot.
         elif self._unchecked:
             raise _Mismatch(
                 f"the replay has {_words(self._unchecked[0])}, and the recording does not"
             )
         elif isinstance(event, Arrival):
-            self.port.admit(event.weight, event.deadline, event.flow, event.id)
+            self.port.admit(
+                event.weight,
+                event.deadline,
+                event.flow,
+                event.id,
+                None,
+                event.size,
+                event.stream,
+                event.in_order,
+            )
         elif self._pending:
             raise _Mismatch(f"the run ends with no outcome for {quote(next(iter(self._pending)))}")
         elif isinstance(event, Reset):
             self._start()
 
-    def _check(self, recorded: Transmitted | Dropped) -> None:
+    def _change(self, change: Change) -> None:
+        port = self.port
+        if change.rate is not None:
+            self._rate, port.slot_seconds = change.rate, 1 / change.rate
+        if change.bandwidth is not None:
+            port.set_bandwidth(SteadyBandwidth(change.bandwidth))
+            self._wire.set_bandwidth(None, 0)
+            self._link = port.link
+        if change.up is not None:
+            self._up = change.up
+            port.set_up(change.up)
+        if change.loss is not None:
+            self._loss = self._wire.loss = change.loss
+        if change.scheduler is not None:
+            self._spec = change.scheduler
+            port.set_scheduler(self._scheduler())
+
+    def _check(self, recorded: _Outcome) -> None:
         if not self._unchecked:
             self._bring_about(recorded)
         ours = self._unchecked.popleft() if self._unchecked else None
@@ -91,14 +127,14 @@ class _Run:
             raise _Mismatch(f"the recording has {_words(recorded)}, and the replay {_words(ours)}")
         self.checked += 1
 
-    def _bring_about(self, outcome: Transmitted | Dropped) -> None:
+    def _bring_about(self, outcome: _Outcome) -> None:
         """Withdrawal and shutdown were done to the port; the rest it must come to by itself."""
         reason = outcome.reason if isinstance(outcome, Dropped) else None
-        self.port.run_until(outcome.slot + (reason in (None, "expired")))
+        self.port.run_until(outcome.slot + (reason in (None, "expired", "aqm")))
         if reason == "shutdown":
             self.port.shut_down()
-        elif reason == "withdrawn" and outcome.id in self._pending:
-            self.port.withdraw(self._pending[outcome.id])
+        elif reason in ("withdrawn", "superseded") and outcome.id in self._pending:
+            self.port.withdraw(self._pending[outcome.id], reason)
 
     def _start(self) -> None:
         settings = self._settings
@@ -108,7 +144,13 @@ class _Run:
             overflow=settings.overflow,
             seed=settings.seed,
             max_flows=settings.max_flows,
+            link=self._link,
+            slot_seconds=1 / self._rate,
         )
+        port.set_up(self._up)
+        bandwidth = None if self._link is None else self._link.bandwidth
+        self._wire: Wire[None] = Wire(loss=self._loss, seed=settings.seed, bandwidth=bandwidth)
+        self.lost = port.flows.total([])
         port.on_admit = lambda packet: self._pending.update({packet.id: packet})
         port.on_transmit = lambda packet, slot: self._note(packet, None, slot)
         port.on_drop = self._note
@@ -120,6 +162,12 @@ class _Run:
         self._unchecked.append(
             Dropped(slot, packet.id, reason) if reason else Transmitted(slot, packet.id)
         )
+        left = 0 if self._link is None else ceil((slot + 1) * self._link.slot)
+        if reason is None and self._wire.arrival_of(left) is None:
+            self._unchecked.append(Lost(slot, packet.id))
+            self.lost = Tally.total(
+                [self.lost, Tally(1, packet.weight, packet.size if self._link else None)]
+            )
 
     def _scheduler(self) -> Scheduler:
         if plug_in_files(self._spec) and not self._allow_files:
@@ -130,8 +178,9 @@ class _Run:
         return create_scheduler(self._spec, allow_files=self._allow_files)
 
 
-def _words(outcome: Transmitted | Dropped | None) -> str:
+def _words(outcome: _Outcome | None) -> str:
     if outcome is None:
         return "nothing there"
-    fate = f"dropped ({outcome.reason})" if isinstance(outcome, Dropped) else "transmitted"
+    fate = "lost on the wire" if isinstance(outcome, Lost) else "transmitted"
+    fate = f"dropped ({outcome.reason})" if isinstance(outcome, Dropped) else fate
     return f"{quote(outcome.id)} {fate} in slot {outcome.slot}"

@@ -14,7 +14,13 @@ from msgspec import UNSET, DecodeError, Meta, Raw, Struct, UnsetType, Validation
 from msgspec.json import Decoder
 
 from switchd.core.errors import unknown
-from switchd.core.packet import MAX_DEADLINE, MAX_DEADLINE_MS, MAX_LABEL_LENGTH, MAX_WEIGHT
+from switchd.core.packet import (
+    MAX_DEADLINE,
+    MAX_DEADLINE_MS,
+    MAX_LABEL_LENGTH,
+    MAX_SIZE,
+    MAX_WEIGHT,
+)
 from switchd.protocol import limits
 from switchd.protocol.errors import Cause, Refusal
 
@@ -54,6 +60,18 @@ class Offer(Struct, forbid_unknown_fields=True, gc=False):
     flow: Label | None = None
     payload: Raw | UnsetType = UNSET
     hops: Annotated[tuple[Hop, ...], Meta(max_length=limits.MAX_HOPS)] = ()
+    size: (
+        Annotated[
+            float,
+            Meta(
+                ge=1,
+                le=MAX_SIZE,
+                description="In bytes, for a link with a bandwidth. Without it, the payload's.",
+                extra_json_schema={"type": "integer"},
+            ),
+        ]
+        | None
+    ) = None
 
 
 _ONE = Decoder(Offer)
@@ -64,6 +82,7 @@ _RULES = {
     "weight": f"a number above 0 and at most {MAX_WEIGHT:g}",
     "deadline": f"a whole number of slots from 0 to {MAX_DEADLINE:g}",
     "deadline_ms": f"a number from 0 to {MAX_DEADLINE_MS:g}",
+    "size": f"a whole number of bytes from 1 to {MAX_SIZE:g}",
     "id": _LABEL_RULE,
     "flow": _LABEL_RULE,
     "hops": f"a list of at most {limits.MAX_HOPS} objects with port, arrival and slot",
@@ -98,12 +117,16 @@ def read_offers(body: bytes) -> list[Offer]:
             raise Refusal(Cause.INVALID, message, "deadline", position(item, offers))
         if deadline is not UNSET and deadline % 1:
             raise _breaks_rule("deadline", position(item, offers))
+        if offer.size and offer.size % 1:
+            raise _breaks_rule("size", position(item, offers))
         if offer.payload is not UNSET:
             _check_payload(offer.payload, position(item, offers))
     return offers
 
 
-def example_packet() -> str:
+def example_packet(counts_bytes: bool) -> str:
+    if counts_bytes:
+        return '{"weight": 8, "deadline_ms": 500, "size": 100}'
     return '{"weight": 8, "deadline": 3}'
 
 

@@ -102,7 +102,7 @@ def test_the_released_format_still_opens_and_every_scheduler_still_decides_the_s
     [
         ('"seed":7', '"seed":8', 1, "the replay differs at line"),
         ('"reason":"late"', '"reason":"expired"', 1, "dropped (late)"),
-        ('"version":1', '"version":2', 2, "format 2"),
+        ('"version":1', '"version":3', 2, "format 3"),
         ('"event":"reset"', '"event":"rese', 2, "is damaged"),
     ],
 )

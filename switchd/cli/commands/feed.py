@@ -1,22 +1,25 @@
 import os
-from collections.abc import Iterable
+from collections.abc import Coroutine, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
 from switchd.cli import arguments, traces
 from switchd.cli.arguments import option
+from switchd.cli.command import named_options
 from switchd.cli.output import Format, FormatOption, note, print_result, progress, totals_rows, warn
 from switchd.cli.settings import setting
 from switchd.core.errors import InputError
 
 if TYPE_CHECKING:
     from switchd.feed.feeder import Feeder
-    from switchd.traffic.trace import Row
+
+T = TypeVar("T")
 
 
 def command(
+    context: typer.Context,
     trace: Annotated[
         Path | None,
         typer.Argument(
@@ -35,10 +38,15 @@ def command(
     slot: traces.Slot = None,
     speed: traces.Speed = 1,
     classes: traces.Classes = None,
+    inner: traces.Inner = False,
+    columns: traces.Columns = None,
+    size: Annotated[int | None, setting("size")] = None,
     deadlines: traces.Deadlines = None,
     decimal: traces.Decimal = None,
     encoding: traces.Encoding = None,
-    workload: Annotated[str, option("SPEC", "What to generate; see `generate`.")] = "mix",
+    workload: Annotated[
+        str, option("SPEC", "What to generate; see `generate`. On a byte link, gateway or call.")
+    ] = "mix",
     load: arguments.Load = 1.5,
     slots: Annotated[int, option("N", "For how long to generate.", min=1)] = 5000,
     forever: Annotated[bool, option(None, "Generate until interrupted.", "--forever")] = False,
@@ -58,16 +66,16 @@ def command(
     Packets are paced by the port's clock. A manual clock is stepped, to the end of the last
     deadline.
     """
-    import asyncio
     import signal
 
-    from switchd.feed.feeder import Feeder
+    from switchd.feed.feeder import Feeder, link_over_http, link_over_mqtt
     from switchd.feed.http import HttpPort
+    from switchd.feed.rows import Row, generated_rows, trace_rows
     from switchd.protocol.broker import BrokerAddress
     from switchd.protocol.token import load_token
     from switchd.protocol.topics import check_name
     from switchd.traffic.files import Reading
-    from switchd.traffic.workloads import arrivals
+    from switchd.traffic.workloads import create_workload
 
     if rate is not None and not 0 < rate <= 1e9:
         raise InputError("--rate must be above 0 and at most 1e9")
@@ -77,39 +85,62 @@ def command(
         )
         token_file = None if file is None else Path(file)
     token = load_token(token, token_file)
+    if trace is not None and forever:
+        raise InputError("--forever is for generated traffic; leave out the trace")
+    reading = Reading(
+        slot,
+        speed,
+        None,
+        classes,
+        deadlines,
+        decimal,
+        encoding,
+        size=size,
+        columns=columns,
+        inner=inner,
+    )
+    create_workload(workload, load)  # A slip shows before any connection is made.
+    named = named_options(context)
+
+    broker = None
+    if not to.startswith(("http://", "https://")):
+        try:
+            broker = BrokerAddress.parse(to, others="http://host:port, ")
+        except InputError as error:
+            raise InputError(f"--to {error}") from None
+        broker = broker.with_files(mqtt_password_file, mqtt_ca_file, mqtt_cert_file, mqtt_key_file)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        # What a trace's times and sizes come to depends on the port's link.
+        link = _run(
+            link_over_http(to, token)
+            if broker is None
+            else link_over_mqtt(broker, check_name(name))
+        )
+    except OSError:
+        if trace is not None:
+            traces.load_trace(trace, reading)  # A fault in the file is the one to report first.
+        raise
     rows: Iterable[Row]
     if trace is None:
-        generated = arrivals(workload, load, seed, None if forever else slots)
-        rows, total = ((*arrival, None) for arrival in generated), None
-    elif forever:
-        raise InputError("--forever is for generated traffic; leave out the trace")
-    else:
-        rows, _ = traces.load_trace(
-            trace, Reading(slot, speed, None, classes, deadlines, decimal, encoding)
+        spec, length = (
+            workload if "workload" in named else None,
+            slots if "slots" in named else None,
         )
-        total = len(rows)
-    signal.signal(
-        signal.SIGINT, signal.default_int_handler
-    )  # A shell has background jobs ignore it.
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+        rows, total = generated_rows(link, spec, load, seed, length, forever, size, warn), None
+    else:
+        packets, _ = traces.load_trace(trace, link.adapt(reading))
+        rows, total = trace_rows(link, packets), len(packets)
     with progress("Sending", total) as advance:
         feeder = Feeder(rows, advance, warn)
-        if to.startswith(("http://", "https://")):
-            work = feeder.over_http(to, token, rate)
-        else:
-            try:
-                broker = BrokerAddress.parse(to, others="http://host:port, ")
-            except InputError as error:
-                raise InputError(f"--to {error}") from None
-            broker = broker.with_files(
-                mqtt_password_file, mqtt_ca_file, mqtt_cert_file, mqtt_key_file
-            )
-            http = None if control is None else HttpPort(control, token)
-            work = feeder.over_mqtt(broker, check_name(name), rate, http)
         interrupted = False
         try:
-            with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-                runner.run(work)
+            if broker is None:
+                _run(feeder.over_http(to, token, rate))
+            else:
+                http = None if control is None else HttpPort(control, token)
+                _run(feeder.over_mqtt(broker, name, rate, http))
         except KeyboardInterrupt:
             interrupted = True
         except (InputError, OSError):
@@ -123,12 +154,22 @@ def command(
         raise OSError("interrupted before the end")
 
 
+def _run(work: Coroutine[Any, Any, T]) -> T:
+    import asyncio
+
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(work)
+
+
 def _print_summary(feeder: "Feeder", format: Format) -> None:
     sent = {"packets": feeder.packets, "weight": feeder.weight}
+    if feeder.bytes:
+        sent["bytes"] = feeder.bytes
     status = feeder.port_status
+    totals = totals_rows(status, "port ") if status else []
     rows = [
-        {"totals": "sent by this feed", **sent},
-        *(totals_rows(status, "port ") if status else []),
+        dict.fromkeys(totals[0] if totals else ()) | {"totals": "sent by this feed", **sent},
+        *totals,
     ]
     print_result(
         format, {"sent": sent, "most_slots_behind": feeder.most_behind, "port": status}, rows

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from switchd.cli.arguments import option
+from switchd.cli.command import named_options
 from switchd.cli.output import warn
 from switchd.cli.settings import flags
 
@@ -23,11 +24,7 @@ def command(
     from switchd.daemon.service import serve
     from switchd.daemon.settings.loading import load_settings
 
-    given = {
-        key: value
-        for key, value in context.params.items()
-        if getattr(context.get_parameter_source(key), "name", None) == "COMMANDLINE"
-    }
+    given = {key: context.params[key] for key in named_options(context)}
     monitor = serve(load_settings(given, warn), print_banner)
     print_totals(monitor)
     if monitor.failure is not None:

@@ -29,6 +29,16 @@ class Clock:
         """The first slot that is not yet due."""
         return self._first_slot + self.timetable.slots_by(self.elapsed())
 
+    def time(self) -> int:
+        """The run's own time, which stands still while the clock does."""
+        return self._time_before + self.elapsed()
+
+    def start_time(self, slot: int) -> int:
+        return self._time_before + self._start_of(slot)
+
+    def slot_at(self, time: int) -> int:
+        return self._first_slot + self.timetable.slots_by(time - self._time_before)
+
     def lateness(self, slot: int) -> int:
         """How long ago this slot was due; negative if it is still to come."""
         return self.elapsed() - self.timetable.time_of(slot - self._first_slot)
@@ -38,7 +48,7 @@ class Clock:
 
     def stamp(self, slot: int) -> int:
         """The time for measuring a packet's stay, with `slot` next. On a manual clock, virtual."""
-        return self._time_before + self._start_of(slot) if self.manual else self.now()
+        return self.start_time(slot) if self.manual else self.now()
 
     def set_paused(self, paused: bool) -> None:
         elapsed = self.elapsed()
@@ -56,8 +66,8 @@ class Clock:
         self.timetable = timetable
         self._set_elapsed((elapsed - start) * timetable.time_of(0) // (end - start))
 
-    def move_to(self, slot: int) -> None:
-        self._set_elapsed(max(self._held, self._start_of(slot)))
+    def move_to(self, time: int) -> None:
+        self._set_elapsed(max(self._held, time - self._time_before))
 
     def _start_of(self, slot: int) -> int:
         played = slot - self._first_slot

@@ -5,7 +5,7 @@ from typing import Any
 from switchd.core.packet import DropReason, Packet
 from switchd.protocol.limits import HISTORY_PACKETS
 
-_Entry = tuple[float, str, int, int, DropReason | None, int | None]
+_Entry = tuple[float, str, int, int, int | None, DropReason | None, int | None]
 
 
 class PacketIndex:
@@ -38,23 +38,31 @@ class PacketIndex:
             self.payload_bytes += packet.payload.held
 
     def settle(self, packet: Packet, reason: DropReason | None, slot: int) -> None:
-        expires, _, _, weight, arrival, flow, id, envelope = packet
+        expires, _, _, weight, arrival, flow, id, envelope = packet[:8]
         del self.pending[id]
         if envelope is not None:
             self.payload_bytes -= envelope.held
         recent = self._recent
-        recent[id] = (weight, flow, arrival, expires, reason, slot)
+        recent[id] = (weight, flow, arrival, expires, packet.size, reason, slot)
         if len(recent) >= HISTORY_PACKETS:
             self._recent, self._older = {}, recent
 
     def describe(self, id: str) -> dict[str, Any] | None:
         entry: _Entry | None
         if packet := self.pending.get(id):
-            entry = (packet.weight, packet.flow, packet.arrival, packet.expires, None, None)
+            entry = (
+                packet.weight,
+                packet.flow,
+                packet.arrival,
+                packet.expires,
+                packet.size,
+                None,
+                None,
+            )
         elif (entry := self._recent.get(id) or self._older.get(id)) is None:
             return None
-        weight, flow, arrival, expires, reason, slot = entry
-        return {
+        weight, flow, arrival, expires, size, reason, slot = entry
+        state = {
             "id": id,
             "state": "pending" if packet else "dropped" if reason else "transmitted",
             "reason": reason,
@@ -65,3 +73,4 @@ class PacketIndex:
             "expires": expires,
             "flow": flow,
         }
+        return state if size is None else state | {"size": size}

@@ -1,45 +1,83 @@
 """One run, from slot 0 to the next reset: the port, and all that is counted beside it."""
 
+from collections import Counter
+
+from switchd.core.bandwidth import Bandwidth
+from switchd.core.books import OTHER_FLOW
 from switchd.core.packet import DropReason, Packet
 from switchd.core.port import Port
-from switchd.core.scheduler import Scheduler
-from switchd.daemon.engine.envelope import Deliver
+from switchd.daemon.engine.clock import Clock
+from switchd.daemon.engine.delivery import Delivery
 from switchd.daemon.engine.histogram import DELAY_SLOTS, LATENESS_SECONDS, Histogram
 from switchd.daemon.engine.index import PacketIndex
+from switchd.daemon.engine.link import LinkState
 from switchd.daemon.engine.listeners import Listeners
 from switchd.daemon.engine.shadows import Shadows
 from switchd.daemon.settings import Settings
+from switchd.schedulers.registry import create_scheduler
 
 
 class Run:
     def __init__(
-        self, settings: Settings, scheduler: Scheduler, on: Listeners, output: Deliver
+        self, settings: Settings, scheduler: str, link: LinkState, clock: Clock, on: Listeners
     ) -> None:
-        self._on, self._output = on, output
-        self.shadows = Shadows(settings)
-        self.port = port = Port(
-            scheduler,
-            capacity=settings.capacity,
-            overflow=settings.overflow,
-            seed=settings.seed,
-            max_flows=settings.max_flows,
-        )
+        def new_port(spec: str, max_flows: int) -> Port:
+            return Port(
+                create_scheduler(spec),
+                capacity=settings.capacity,
+                overflow=settings.overflow,
+                seed=settings.seed,
+                max_flows=max_flows,
+                link=link.byte_link,
+                slot_seconds=1 / clock.timetable.rate,
+            )
+
+        self._on, self._clock = on, clock
+        self.port = port = new_port(scheduler, settings.max_flows)
         port.on_admit = self._admitted
         port.on_transmit = self._transmitted
         port.on_drop = self._dropped
+        self.shadows = Shadows(settings, link.byte_link, lambda spec: new_port(spec, 1))
+        self.ports = [port, *(shadow.port for shadow in self.shadows.shadows)]
+        self.delivery = Delivery(port, link, clock, on)
         self.index = PacketIndex(settings.name)
         self.delay = Histogram(DELAY_SLOTS)
         self.lateness = Histogram(LATENESS_SECONDS)
+        self.slots_waited: Counter[str] = Counter()  # By flow, on a byte link.
+        self.bandwidth_since = 0  # The time at which the present bandwidth was set.
         self.scheduler_error: str | None = None
         self.scheduler_failures = 0
+        self.set_up(not link.down_by)
 
-    def is_busy(self) -> bool:
-        """Whether the next slot has work in it. A shadow can have some when the port has none."""
-        return bool(self.index.pending) or self.shadows.is_busy()
+    def is_empty(self) -> bool:
+        return not self.index.pending and not self.delivery.wire
+
+    def next_event(self) -> int | None:
+        """The next slot that has work in it. A shadow can have some when the port has none."""
+        own = self.port.next_event()
+        if own == self.port.buffer.slot or (theirs := self.shadows.next_event()) is None:
+            return own
+        return theirs if own is None else min(own, theirs)
 
     def run_until(self, slot: int) -> None:
         self.port.run_until(slot)
         self.shadows.run_until(slot)
+
+    def set_up(self, up: bool) -> None:
+        for port in self.ports:
+            port.set_up(up)
+        if self.shadows.optimum is not None:
+            self.shadows.optimum.set_up(up)
+
+    def set_bandwidth(self, bandwidth: Bandwidth) -> None:
+        self.port.set_bandwidth(bandwidth)
+        self.shadows.set_bandwidth(bandwidth)
+        self.bandwidth_since = self._clock.start_time(self.port.slot)
+        self.delivery.wire.set_bandwidth(bandwidth, self.bandwidth_since)
+
+    def shut_down(self) -> None:
+        self.port.shut_down()
+        self.delivery.shut_down()
 
     def _admitted(self, packet: Packet) -> None:
         self.index.add(packet)
@@ -49,11 +87,14 @@ class Run:
 
     def _transmitted(self, packet: Packet, slot: int) -> None:
         self.index.settle(packet, None, slot)
-        self.delay.observe(slot - packet.arrival)
+        self.delay.observe(waited := slot - packet.arrival)
+        if self.port.link is not None:
+            self.slots_waited[packet.flow if packet.flow in self.port.flows else OTHER_FLOW] += (
+                waited
+            )
         for listener in self._on.transmit:
             listener(packet, slot)
-        envelope = packet.payload
-        ((envelope and envelope.deliver) or self._output)(packet, slot)
+        self.delivery.send(packet, slot)
 
     def _dropped(self, packet: Packet, reason: DropReason, slot: int) -> None:
         self.index.settle(packet, reason, slot)

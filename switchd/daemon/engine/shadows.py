@@ -1,15 +1,20 @@
 """What the live scheduler is held against: the optimum, and shadows in ports of their own.
 
-Both get every arrival and nothing else, so they equal an offline run on the same traffic. In
-particular they do not hear of withdrawals, and the optimum has no buffer limit.
+Both get every arrival and every change of the link, so they equal an offline run on the same
+traffic. They do not hear of withdrawals, and the optimum has no buffer limit.
 """
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
+from switchd.core.bandwidth import Bandwidth
 from switchd.core.books import totals
+from switchd.core.bound import Bound, reference_for
 from switchd.core.errors import SchedulerError
+from switchd.core.failure import BYTE_SCHEDULERS
 from switchd.core.guarantee import share_and_ratio
+from switchd.core.link import ByteLink
 from switchd.core.optimum import Optimum
 from switchd.core.packet import Packet
 from switchd.core.port import Port
@@ -24,17 +29,10 @@ DEMO_SHADOWS = ("fifo", "edf", "greedy", "guarded")
 
 
 class Shadow:
-    def __init__(self, spec: str, settings: Settings) -> None:
-        self.spec = spec
+    def __init__(self, spec: str, port: Port) -> None:
+        self.spec, self.port = spec, port
         self.error: str | None = None
-        self.port = Port(
-            create_scheduler(spec),
-            capacity=settings.capacity,
-            overflow=settings.overflow,
-            seed=settings.seed,
-            max_flows=1,
-        )
-        self.port.on_failure = self._failed
+        port.on_failure = self._failed
 
     def _failed(self, error: SchedulerError) -> Scheduler:
         log.error("shadow %s; it goes on as %s", error, DEFAULT_SCHEDULER)
@@ -45,22 +43,39 @@ class Shadow:
 class Shadows:
     """The shadow ports, and the optimum, which follows the port in the same way."""
 
-    def __init__(self, settings: Settings) -> None:
-        specs = settings.shadow or (DEMO_SHADOWS if settings.demo else ())
-        self.shadows = [Shadow(spec, settings) for spec in dict.fromkeys(specs)]
+    def __init__(
+        self, settings: Settings, link: ByteLink | None, new_port: Callable[[str], Port]
+    ) -> None:
+        specs = settings.shadow
+        if settings.demo and not specs:
+            specs = [name for name in DEMO_SHADOWS if link is None or name in BYTE_SCHEDULERS]
+        self.shadows = [Shadow(spec, new_port(spec)) for spec in dict.fromkeys(specs)]
         limit = settings.capacity + OPTIMUM_SPARE_PACKETS
-        self.optimum = Optimum(limit) if settings.optimum else None
+        self.optimum = reference_for(link, limit) if settings.optimum else None
+        self._overhead = 0 if link is None else link.overhead
 
-    def is_busy(self) -> bool:
-        return bool(self.optimum) or any(len(shadow.port.buffer) for shadow in self.shadows)
+    def next_event(self) -> int | None:
+        # The optimum works in every slot that is up. The bound takes any stretch at once.
+        if isinstance(optimum := self.optimum, Optimum) and len(optimum) and optimum.up:
+            return optimum.slot
+        slots = [shadow.port.next_event() for shadow in self.shadows]
+        return min((slot for slot in slots if slot is not None), default=None)
 
     def admit(self, packet: Packet) -> None:
         if self.optimum is not None:
             self.optimum.admit(packet)
+        if self.shadows:
+            deadline, size = packet.expires - packet.arrival, packet.size
+            in_order = packet.payload is not None and packet.payload.in_order
+            rest = None, size and size - self._overhead, packet.stream, in_order
+            for shadow in self.shadows:
+                shadow.port.admit(packet.weight, deadline, packet.flow, packet.id, *rest)
+
+    def set_bandwidth(self, bandwidth: Bandwidth) -> None:
+        if isinstance(self.optimum, Bound):
+            self.optimum.set_bandwidth(bandwidth)
         for shadow in self.shadows:
-            shadow.port.admit(
-                packet.weight, packet.expires - packet.arrival, packet.flow, packet.id
-            )
+            shadow.port.set_bandwidth(bandwidth)
 
     def run_until(self, slot: int) -> None:
         if self.optimum is not None:
@@ -87,5 +102,11 @@ class Shadows:
         for spec, shadow in shadows.items():
             shadow["share"] = share_and_ratio(gains[spec], best)[0]
         share, ratio = share_and_ratio(gain, best)
-        optimum = {"weight": best, "share": share, "ratio": ratio, "exact": self.optimum.exact}
+        optimum = {
+            "weight": best,
+            "share": share,
+            "ratio": ratio,
+            "exact": self.optimum.exact,
+            "kind": self.optimum.kind,
+        }
         return {"optimum": optimum, "shadows": shadows}

@@ -1,10 +1,13 @@
-"""The clock task: it wakes when a slot falls due, and sleeps while there is nothing to send."""
+"""The clock task: it wakes when there is work in a slot or on the wire, and sleeps in between."""
 
 import asyncio
 from typing import NoReturn
 
 from switchd.core.timetable import MILLISECOND
-from switchd.daemon.engine.engine import TURN, Engine
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.engine.player import TURN
+
+LONGEST_SLEEP_MS = 60_000
 
 
 async def tick(engine: Engine) -> NoReturn:
@@ -17,10 +20,10 @@ async def tick(engine: Engine) -> NoReturn:
             continue
         wake.clear()
         timer = None
-        if engine.clock.running and (engine.source is not None or engine.run.is_busy()):
+        if (wait := engine.time_to_next_work()) is not None:
             # The loop's timers count milliseconds. Rounded down, this would spin.
-            wait = -(engine.clock.lateness(engine.port.slot) // MILLISECOND)
-            timer = loop.call_later(max(wait, 1) / 1000, wake.set)
+            milliseconds = min(max(-(-wait // MILLISECOND), 1), LONGEST_SLEEP_MS)
+            timer = loop.call_later(milliseconds / 1000, wake.set)
         await wake.wait()
         if timer is not None:
             timer.cancel()

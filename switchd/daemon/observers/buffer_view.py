@@ -23,7 +23,7 @@ def buffer_view(port: Port) -> dict[str, Any]:
 
     def marked(packets: list[Packet]) -> list[dict[str, Any]]:
         return [
-            pending_fields(packet, slot)
+            pending_fields(packet, slot, buffer.counts_bytes)
             | {"probability": None if odds is None else odds.get(packet, 0)}
             for packet in packets
         ]
@@ -31,7 +31,10 @@ def buffer_view(port: Port) -> dict[str, Any]:
     return {
         "slot": slot,
         "pending": len(buffer),
-        "sample": [pending_fields(packet, slot) for packet in buffer.sample(SAMPLE_PACKETS)],
+        "sample": [
+            pending_fields(packet, slot, buffer.counts_bytes)
+            for packet in buffer.sample(SAMPLE_PACKETS)
+        ],
         "chain_length": length,
         "chain": marked(chain),
         "choices": marked([packet for packet in likely if odds and odds[packet]]),
@@ -40,9 +43,9 @@ def buffer_view(port: Port) -> dict[str, Any]:
 
 def _sample_chain(port: Port) -> list[Packet]:
     buffer = port.buffer
-    top, bottom = buffer.heaviest().weight, buffer.earliest().weight
-    weights = (top - (top - bottom) * i / (SAMPLE_CHAIN - 1) for i in range(SAMPLE_CHAIN))
-    return list(dict.fromkeys(filter(None, map(buffer.earliest_at_least, weights))))
+    top, bottom = buffer.heaviest().density, buffer.earliest().density
+    densities = (top - (top - bottom) * i / (SAMPLE_CHAIN - 1) for i in range(SAMPLE_CHAIN))
+    return list(dict.fromkeys(filter(None, map(buffer.earliest_as_dense, densities))))
 
 
 def _odds(port: Port, chain: list[Packet], length: int) -> dict[Packet | None, float] | None:

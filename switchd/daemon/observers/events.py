@@ -47,7 +47,8 @@ class EventHub:
                 Cause.TOO_MANY, f"there are already {MAX_EVENT_READERS} event readers, the limit"
             )
         if not self.readers:
-            self._engine.on.transmit.append(self._transmitted)
+            self._engine.on.arrive.append(self._transmitted)
+            self._engine.on.lose.append(self._lost)
             self._engine.on.drop.append(self._dropped)
         self.readers.append(reader := Reader())
         return reader
@@ -55,7 +56,8 @@ class EventHub:
     def leave(self, reader: Reader) -> None:
         self.readers.remove(reader)
         if not self.readers:
-            self._engine.on.transmit.remove(self._transmitted)
+            self._engine.on.arrive.remove(self._transmitted)
+            self._engine.on.lose.remove(self._lost)
             self._engine.on.drop.remove(self._dropped)
 
     async def stream(self, reader: Reader) -> AsyncIterator[bytes]:
@@ -76,6 +78,9 @@ class EventHub:
 
     def _dropped(self, packet: Packet, reason: DropReason, slot: int) -> None:
         self._send(_event(b"dropped", drop_notice(packet, reason, slot)))
+
+    def _lost(self, packet: Packet, cause: str, slot: int) -> None:
+        self._send(_event(b"lost", drop_notice(packet, cause, slot)))
 
     def _send(self, event: bytes) -> None:
         for reader in self.readers:

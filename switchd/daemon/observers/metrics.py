@@ -13,10 +13,10 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
-from switchd.core.books import FlowBooks
 from switchd.core.packet import DEFAULT_FLOW
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.engine.histogram import Histogram
+from switchd.daemon.observers.status import link_status
 from switchd.version import __version__
 
 
@@ -35,6 +35,12 @@ def gauge(name: str, help: str, value: float) -> Metric:
     return GaugeMetricFamily(f"switchd_{name}", help, float(value))
 
 
+def info(name: str, help: str, labels: Mapping[str, str]) -> Metric:
+    family = GaugeMetricFamily(f"switchd_{name}", help, labels=list(labels))
+    family.add_metric(list(labels.values()), 1)
+    return family
+
+
 def counter(name: str, help: str, value: float) -> Metric:
     return CounterMetricFamily(f"switchd_{name}", help, value)
 
@@ -47,23 +53,31 @@ def counters(name: str, help: str, labels: str, values: Mapping[Any, float]) -> 
     return family
 
 
-def histogram(name: str, help: str, counted: Histogram) -> Metric:
-    bounds = [*(str(float(bound)) for bound in counted.bounds), "+Inf"]
+def histogram(name: str, help: str, counted: Histogram, unit: float = 1) -> Metric:
+    bounds = [*(str(float(f"{bound * unit:.12g}")) for bound in counted.bounds), "+Inf"]
     buckets = list(zip(bounds, accumulate(counted.counts), strict=True))
-    return HistogramMetricFamily(f"switchd_{name}", help, buckets, counted.total)
+    return HistogramMetricFamily(f"switchd_{name}", help, buckets, counted.total * unit)
 
 
 def engine_metrics(engine: Engine) -> Iterator[Metric]:
     yield from _books(engine)
     yield from _port(engine)
+    yield from _link(engine)
     yield from _shadows(engine)
+
+
+def _units(engine: Engine) -> tuple[str, ...]:
+    return ("packets", "weight") if engine.port.link is None else ("packets", "weight", "bytes")
 
 
 def _books(engine: Engine) -> Iterator[Metric]:
     # Series that exist before any traffic let rate() see the first burst.
-    flows = {DEFAULT_FLOW: FlowBooks(), **engine.port.flows}
-    for unit in ("packets", "weight"):
+    port, lost = engine.port, engine.run.delivery.lost
+    flows = {flow: port.flows[flow] for flow in (DEFAULT_FLOW, *port.flows)}
+    for unit in _units(engine):
         noun = unit.capitalize()
+        values = {flow: getattr(lost.get(flow), unit, 0) for flow in flows}
+        yield counters(f"{unit}_lost", f"{noun} transmitted, and lost on the wire.", "flow", values)
         for column in ("received", "transmitted"):
             values = {f: getattr(getattr(books, column), unit) for f, books in flows.items()}
             yield counters(f"{unit}_{column}", f"{noun} {column}.", "flow", values)
@@ -78,9 +92,7 @@ def _books(engine: Engine) -> Iterator[Metric]:
 def _port(engine: Engine) -> Iterator[Metric]:
     run, port, settings, clock = engine.run, engine.port, engine.settings, engine.clock
     about = {"name": settings.name, "scheduler": engine.scheduler_spec, "version": __version__}
-    info = GaugeMetricFamily("switchd_info", "What is running.", labels=list(about))
-    info.add_metric(list(about.values()), 1)
-    yield info
+    yield info("info", "What is running.", about)
     pending = port.pending
     yield gauge("buffer_packets", "Packets pending.", pending.packets)
     yield gauge("buffer_weight", "Weight pending.", pending.weight)
@@ -94,13 +106,38 @@ def _port(engine: Engine) -> Iterator[Metric]:
     yield counter("scheduler_failures", "Schedulers replaced.", run.scheduler_failures)
 
 
+def _link(engine: Engine) -> Iterator[Metric]:
+    run, port, link = engine.run, engine.port, link_status(engine)
+    yield gauge("link_up", "0 while the link is down.", link["up"])
+    yield gauge("link_delay_seconds", "The delay after the port.", link["delay_ms"] / 1000)
+    yield gauge("link_jitter_seconds", "How much that varies.", link["jitter_ms"] / 1000)
+    yield gauge("link_loss_ratio", "The chance of loss after the port.", link["loss"])
+    yield gauge("wire_packets", "Packets on their way to the far end.", len(run.delivery.wire))
+    if port.link is None:
+        return
+    # In bytes, as Prometheus names want. A panel multiplies by 8.
+    yield gauge("link_bytes_per_second", "The bandwidth now.", link["bandwidth_now"] / 8)
+    yield counter("link_bytes_offered", "Bytes that the link could carry.", link["offered_bytes"])
+    yield counter("link_bytes_wasted", "Bytes sent of packets then dropped.", link["wasted_bytes"])
+    yield gauge("buffer_bytes", "The size of all pending packets.", port.pending.bytes or 0)
+    yield histogram(
+        "packet_delay_seconds",
+        "How long a sent packet was in the port.",
+        run.delay,
+        port.slot_seconds,
+    )
+
+
 def _shadows(engine: Engine) -> Iterator[Metric]:
     status = engine.run.shadows.status(engine.port.transmitted.weight)
     if optimum := status["optimum"]:
-        yield counter("optimum_weight", "The most that could be sent.", optimum["weight"])
-        yield gauge("optimum_exact", "0 once it is only a lower bound.", optimum["exact"])
+        yield counter(
+            "optimum_weight", "The most that could be sent, or a bound on it.", optimum["weight"]
+        )
+        yield gauge("optimum_exact", "0 while that is only a bound.", optimum["exact"])
+        yield info("optimum_info", "Which kind of figure that is.", {"kind": optimum["kind"]})
     shadows = status["shadows"].items()
-    for unit in ("packets", "weight"):
+    for unit in _units(engine):
         sent = {spec: shadow["transmitted"][unit] for spec, shadow in shadows}
         yield counters(f"shadow_{unit}_transmitted", "Sent by a shadow.", "scheduler", sent)
     failed = sum(shadow["error"] is not None for _, shadow in shadows)

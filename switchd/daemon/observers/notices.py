@@ -4,17 +4,18 @@ from typing import Any
 
 from msgspec.json import encode
 
-from switchd.core.packet import DropReason, Packet
+from switchd.core.packet import Packet
 
 
 def outcome_fields(packet: Packet, slot: int) -> dict[str, Any]:
-    return {
+    fields = {
         "id": packet.id,
         "slot": slot,
         "weight": packet.weight,
         "flow": packet.flow,
         "arrival": packet.arrival,
     }
+    return fields if packet.size is None else fields | {"size": packet.size}
 
 
 def transmit_notice(packet: Packet, slot: int) -> bytes:
@@ -23,5 +24,5 @@ def transmit_notice(packet: Packet, slot: int) -> bytes:
     return encode(notice if packet.payload is None else notice | packet.payload.event_fields())
 
 
-def drop_notice(packet: Packet, reason: DropReason, slot: int) -> bytes:
+def drop_notice(packet: Packet, reason: str, slot: int) -> bytes:
     return encode(outcome_fields(packet, slot) | {"reason": reason})

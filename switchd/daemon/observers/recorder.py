@@ -16,12 +16,13 @@ from prometheus_client.core import Metric
 from pydantic import BaseModel
 
 from switchd.core.packet import DropReason, Packet
+from switchd.core.timetable import MILLISECOND
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.observers.metrics import counter, gauge
 from switchd.daemon.observers.monitor import Reporter
 from switchd.files.targets import create_file
 from switchd.protocol.limits import RECORDING_QUEUE_EVENTS
-from switchd.traffic import recording
+from switchd.traffic.recording import format as recording
 from switchd.version import __version__
 
 log = logging.getLogger(__name__)
@@ -43,7 +44,7 @@ class Recorder(Reporter):
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._thread: threading.Thread | None = None
-        self._queue: deque[recording.Header | recording.Event] = deque()
+        self._queue: deque[recording.Line] = deque()
         self._closing = threading.Event()
         self._offered = self.written = 0
         self.error: str | None = None
@@ -56,7 +57,9 @@ class Recorder(Reporter):
     def write_to(self, file: BinaryIO) -> None:
         """`file` must be unbuffered, so that what was written survives a kill."""
         engine, self._file = self._engine, file
-        self._add(_header(engine))
+        for line in _opening_lines(engine):
+            self._add(line)
+        engine.on.lose.append(self._lost)
         engine.on.admit.append(self._admitted)
         engine.on.transmit.append(
             lambda packet, slot: self._add(recording.Transmitted(slot, packet.id))
@@ -101,14 +104,23 @@ class Recorder(Reporter):
 
     def _admitted(self, packet: Packet) -> None:
         deadline = packet.expires - packet.arrival
-        self._add(
-            recording.Arrival(packet.arrival, packet.id, packet.weight, deadline, packet.flow)
-        )
+        line = recording.Arrival(packet.arrival, packet.id, packet.weight, deadline, packet.flow)
+        if packet.size is not None:
+            link = self._engine.port.link
+            line.size = packet.size - (0 if link is None else link.overhead)
+        if packet.stream is not None:
+            line.stream = hash(packet.stream) % 2**53  # Tells streams apart, and holds no address.
+            line.in_order = packet.payload.in_order
+        self._add(line)
+
+    def _lost(self, packet: Packet, cause: str, slot: int) -> None:
+        if cause == "loss":
+            self._add(recording.Lost(slot, packet.id))
 
     def _dropped(self, packet: Packet, reason: DropReason, slot: int) -> None:
         self._add(recording.Dropped(slot, packet.id, reason))
 
-    def _add(self, line: recording.Header | recording.Event) -> None:
+    def _add(self, line: recording.Line) -> None:
         self._offered += 1
         if len(self._queue) >= RECORDING_QUEUE_EVENTS:
             self._stop("the disk is too slow")
@@ -136,8 +148,8 @@ class Recorder(Reporter):
             queue.clear()
 
 
-def _header(engine: Engine) -> recording.Header:
-    settings = engine.settings
+def _opening_lines(engine: Engine) -> list[recording.Line]:
+    settings, link = engine.settings, engine.link
     # Settings are listed one by one, so that no secret can get in.
     run = recording.RunSettings(
         settings.name,
@@ -149,6 +161,12 @@ def _header(engine: Engine) -> recording.Header:
         settings.overflow,
         settings.max_flows,
         None if settings.link is None else settings.link.name,
+        None if link.byte_link is None else link.byte_link.bandwidth.as_json(),
+        settings.mtu,
+        settings.overhead,
+        None if link.delay is None else link.delay / MILLISECOND,
+        link.jitter / MILLISECOND,
+        link.loss,
     )
     started = datetime.now(UTC).isoformat(timespec="seconds")
-    return recording.Header(recording.FORMAT, recording.VERSION, __version__, started, run)
+    return recording.opening_lines(run, __version__, started)

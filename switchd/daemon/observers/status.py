@@ -4,12 +4,14 @@ from typing import Any
 
 from switchd.core.books import totals
 from switchd.core.packet import Packet
+from switchd.core.timetable import MILLISECOND
 from switchd.daemon.engine.engine import Engine
 from switchd.version import __version__
 
 
 def port_status(engine: Engine) -> dict[str, Any]:
     settings, port, rate = engine.settings, engine.port, engine.clock.timetable.rate
+    delivery = engine.run.delivery
     return {
         "name": settings.name,
         "version": __version__,
@@ -21,21 +23,67 @@ def port_status(engine: Engine) -> dict[str, Any]:
         "clock": settings.clock,
         "paused": engine.clock.paused,
         "link": settings.link and settings.link.name,
+        **link_status(engine),
         "capacity": settings.capacity,
         "overflow": settings.overflow,
         **totals(port),
         "pending": port.pending.as_dict(),
+        "lost": port.flows.total(delivery.lost.values()).as_dict(),
+        "wire": {"in_flight": len(delivery.wire), "lost": delivery.lost_by_cause},
         **engine.run.shadows.status(port.transmitted.weight),
-        "flows": {flow: totals(page) for flow, page in port.flows.items()},
+        "flows": {flow: _flow_status(engine, flow) for flow in port.flows},
     }
 
 
-def pending_fields(packet: Packet, slot: int) -> dict[str, Any]:
+def link_status(engine: Engine) -> dict[str, Any]:
+    link, port, run, now = engine.link, engine.port, engine.run, engine.clock.time()
+    delay, loss = run.delivery.wire.settings_at(now)
+    status = {
+        "up": port.up,
+        "down_by": sorted(link.down_by),
+        "delay_ms": delay / MILLISECOND,
+        "jitter_ms": link.jitter / MILLISECOND,
+        "loss": loss,
+        "bandwidth": port.link and port.link.bandwidth.rate,
+    }
+    if port.link is None:
+        return status
+    return status | {
+        "bandwidth_file": link.file and link.file.name,
+        "bandwidth_now": port.link.bandwidth.rate_at(now - run.bandwidth_since) * port.up,
+        "mtu": port.link.mtu,
+        "overhead": port.link.overhead,
+        "size": link.default_size,
+        "offered_bytes": port.offered_bytes,
+        "wasted_bytes": port.wasted_bytes,
+    }
+
+
+def _flow_status(engine: Engine, flow: str) -> dict[str, Any]:
+    port, run = engine.port, engine.run
+    books, lost = port.flows[flow], run.delivery.lost.get(flow) or port.flows.total([])
+    status = totals(books) | {"lost": lost.as_dict()}
+    sent = books.transmitted.packets
+    settled = sent + sum(tally.packets for tally in books.dropped.values())
+    status["delivered"] = (sent - lost.packets) / settled if settled else None
+    if port.link is not None:
+        slots = run.slots_waited[flow] / sent if sent else None
+        status["wait_ms"] = slots and slots * port.slot_seconds * 1000
+    return status
+
+
+def pending_fields(packet: Packet, slot: int, counts_bytes: bool) -> dict[str, Any]:
     deadline = packet.expires - slot
-    return {"id": packet.id, "weight": packet.weight, "deadline": deadline, "flow": packet.flow}
+    fields = {"id": packet.id, "weight": packet.weight, "deadline": deadline, "flow": packet.flow}
+    return fields | {"size": packet.size, "remaining": packet.remaining} if counts_bytes else fields
 
 
 def decision(engine: Engine) -> dict[str, Any]:
-    slot, odds = engine.port.slot, engine.port.decision()
-    choices = [pending_fields(x, slot) | {"probability": p} for x, p in odds.items() if x]
+    port = engine.port
+    slot, odds, counts_bytes = port.slot, port.decision(), port.link is not None
+    choices = [
+        pending_fields(packet, slot, counts_bytes) | {"probability": p}
+        for packet, p in odds.items()
+        if packet
+    ]
     return {"slot": slot, "choices": choices, "idle_probability": odds.get(None, 0 if odds else 1)}

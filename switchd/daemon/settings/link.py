@@ -1,16 +1,52 @@
-"""The link that the port sends on."""
+"""The link that the port sends on, and the wire after it."""
 
 from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, model_validator
 
 from switchd.daemon.settings.fields import Group, option
-from switchd.files.config import Number
+from switchd.files.config import Number, Whole
 from switchd.protocol import limits
+from switchd.traffic.link_options import HELP, LinkOptions
+
+# A number in a config file is read as it would be after a flag, where most need a unit.
+_Text = Annotated[
+    str, BeforeValidator(lambda x: str(x) if isinstance(x, int | float | Path) else x)
+]
+
+
+def _shared(name: str) -> Any:
+    return option(getattr(LinkOptions, name), *HELP[name])
 
 
 class LinkSettings(Group):
     heading = "The link"
 
+    bandwidth: _Text | None = _shared("bandwidth")
+    mtu: Whole = _shared("mtu")
+    overhead: Whole = _shared("overhead")
+    size: Whole | None = _shared("size")
+    delay: _Text | None = _shared("delay")
+    jitter: _Text | None = _shared("jitter")
+    loss: _Text | None = _shared("loss")
     rate: Number = option(
-        1000, "X", "Play this many slots a second.", ge=limits.MIN_RATE, le=limits.MAX_RATE
+        1000,
+        "X",
+        "Play this many slots a second. With --bandwidth this only sets how finely time is cut.",
+        ge=limits.MIN_RATE,
+        le=limits.MAX_RATE,
     )
     link: Path | None = option(None, "FILE", "Play one slot for each line of a Mahimahi trace.")
+
+    @model_validator(mode="after")
+    def _is_one_link(self) -> Self:
+        if self.bandwidth is not None and self.link is not None:
+            raise ValueError("give --bandwidth or --link, not both")
+        self.link_options()
+        return self
+
+    def link_options(self) -> LinkOptions:
+        return LinkOptions.of(
+            **{name: getattr(self, name) for name in self.model_fields_set & {*HELP}}
+        )

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from switchd.core.errors import InputError, unknown
+from switchd.core.units import looks_like_rate
 from switchd.daemon.settings import Settings
 from switchd.files.config import explain, read_toml
 
@@ -46,9 +47,13 @@ def _from_file(path: Path) -> dict[str, Any]:
     for key, value in table.items():
         if (field := Settings.model_fields.get(key)) is None:
             raise InputError(f"{path}: {unknown('key', key, Settings.model_fields)}")
-        if field.annotation == Path | None and isinstance(value, str):
+        if isinstance(value, str) and _names_a_file(key, field.annotation, value):
             table[key] = path.parent / Path(value).expanduser()
     return table
+
+
+def _names_a_file(key: str, kind: object, value: str) -> bool:
+    return not looks_like_rate(value) if key == "bandwidth" else kind == Path | None
 
 
 def _from_environment(warn: Callable[[str], None]) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """Built-in traffic for `--demo`. It follows slots, not seconds, so it also steps and pauses."""
 
+from collections.abc import Iterator
 from random import Random
+from typing import Any
 
 from switchd.core.timetable import MILLISECOND
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.transports import Transport
 from switchd.protocol.packets import Offer
-from switchd.traffic.workloads import Waves
+from switchd.traffic.generation import SizedArrival, demo_arrivals
+from switchd.traffic.workloads import Arrival, Waves
 
 WAVE_SECONDS = 40
 MOST_LATENESS = 100 * MILLISECOND  # Beyond this the traffic pauses, so that the clock can catch up.
@@ -26,16 +29,21 @@ class Demo(Transport):
         self.engine.on.reset.append(self._restart)
 
     def _restart(self) -> None:
-        workload = Waves(period=max(100, round(WAVE_SECONDS * self.engine.clock.timetable.rate)))
-        self._arrivals = workload.arrivals(1.4, Random(f"demo/{self.settings.seed}"))
-        self._next = next(self._arrivals)
+        self._arrivals: Iterator[Any]
+        if (link := self.engine.port.link) is None:
+            workload = Waves(max(100, round(WAVE_SECONDS * self.engine.clock.timetable.rate)))
+            self._arrivals = workload.arrivals(1.4, Random(f"demo/{self.settings.seed}"))
+        else:
+            self._arrivals = demo_arrivals(link.bandwidth.rate, link.slot, self.settings.seed)
+        self._next: Arrival | SizedArrival = next(self._arrivals)
         self._shift = 1  # A run starts with an empty buffer.
         self.next_slot = self._next.slot + self._shift
 
     def take(self) -> list[Offer]:
         offers, slot, clock = [], self._next.slot, self.engine.clock
         while (arrival := self._next).slot == slot:
-            offers.append(Offer(arrival.weight, arrival.deadline, flow=arrival.flow))
+            size = getattr(arrival, "size", None)
+            offers.append(Offer(arrival.weight, arrival.deadline, flow=arrival.flow, size=size))
             self._next = next(self._arrivals)
         if clock.running and clock.lateness(self.next_slot) > MOST_LATENESS:
             self._shift += clock.slot() - self.next_slot

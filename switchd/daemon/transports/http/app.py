@@ -28,7 +28,7 @@ def create_app(monitor: Monitor) -> Middleware:
     app: FastAPI = FastAPIOffline(
         title="switchd",
         version=__version__,
-        description="One output port. Packets have a weight and a deadline; each slot sends one.",
+        description="One output port, whose scheduler picks the packets that the link carries.",
         redoc_url=None,
         static_url="/docs/static",
         redirect_slashes=False,

@@ -2,7 +2,7 @@
 
 from starlette.types import Receive, Scope, Send
 
-from switchd.daemon.engine.engine import TURN
+from switchd.daemon.engine.player import TURN
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.transports.http.asgi import Bodies, send_json
 from switchd.protocol.errors import Refusal

@@ -4,8 +4,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from switchd.core.packet import MAX_DEADLINE, DropReason
+from switchd.core.bandwidth import MAX_BANDWIDTH, MAX_DELAY
+from switchd.core.optimum import Kind
+from switchd.core.packet import MAX_DEADLINE, MAX_DEADLINE_MS, DropReason
 from switchd.core.port import Overflow
+from switchd.core.timetable import MILLISECOND
+from switchd.daemon.engine.delivery import LossCause
 from switchd.protocol.limits import MAX_RATE, MIN_RATE
 
 
@@ -23,10 +27,20 @@ class Change(Request):
     scheduler: str | None = Field(None, examples=["edf"], description="NAME or NAME:key=value,…")
     rate: float | None = Field(None, ge=MIN_RATE, le=MAX_RATE, examples=[50])
     paused: bool | None = Field(None, examples=[False])
+    bandwidth: Annotated[float, Field(ge=0, le=MAX_BANDWIDTH)] | str | None = Field(
+        None, description="Text such as 64kbit, or a number of bit/s."
+    )
+    up: bool | None = Field(None, description="False takes the link down.")
+    delay_ms: float | None = Field(None, ge=0, le=MAX_DELAY / MILLISECOND)
+    jitter_ms: float | None = Field(None, ge=0, le=MAX_DELAY / MILLISECOND)
+    loss: float | None = Field(None, ge=0, le=1)
 
 
 class Step(Request):
+    """Give one of the two. Milliseconds that make no whole slot are carried to the next step."""
+
     slots: Annotated[int, Field(ge=0, le=MAX_DEADLINE), BeforeValidator(_whole)] = 1
+    ms: float | None = Field(default=None, ge=0, le=MAX_DEADLINE_MS)
 
 
 class Error(BaseModel):
@@ -46,6 +60,7 @@ class PacketFields(BaseModel):
     id: str
     weight: float
     flow: str
+    size: int | None = Field(None, description="In bytes, with the overhead, if it has one.")
 
 
 class PacketState(PacketFields):
@@ -69,6 +84,7 @@ class Stepped(BaseModel):
 
 class Pending(PacketFields):
     deadline: int = Field(description="Slots left.")
+    remaining: int | None = Field(None, description="Bytes still to send, on a byte link.")
 
 
 class Choice(Pending):
@@ -113,6 +129,7 @@ class SchedulerInfo(BaseModel):
 class Tally(BaseModel):
     packets: int
     weight: float
+    bytes: int | None = Field(None, description="Only on a byte link.")
 
 
 class Totals(BaseModel):
@@ -121,11 +138,23 @@ class Totals(BaseModel):
     dropped: dict[DropReason, Tally]
 
 
+class FlowStatus(Totals):
+    lost: Tally
+    delivered: float | None = Field(description="The share that got through, of those not pending.")
+    wait_ms: float | None = Field(None, description="The mean time in the port, on a byte link.")
+
+
+class WireStatus(BaseModel):
+    in_flight: int
+    lost: dict[LossCause, int]
+
+
 class OptimumStatus(BaseModel):
     weight: float = Field(description="The most that any schedule could have sent by now.")
     share: float = Field(description="Transmitted weight over that.")
     ratio: float | None = Field(description="Its inverse; null if nothing was sent.")
-    exact: bool = Field(description="False once `weight` is only a lower bound.")
+    exact: bool = Field(description="False if `weight` is only a bound.")
+    kind: Kind
 
 
 class ShadowStatus(Totals):
@@ -149,12 +178,32 @@ class PortSetup(BaseModel):
     overflow: Overflow
 
 
-class PortStatus(Totals, PortSetup):
+class LinkStatus(BaseModel):
+    """The keys from `bandwidth_file` on are there only on a byte link."""
+
+    up: bool
+    down_by: list[str] = Field(description="What is keeping the link down.")
+    delay_ms: float
+    jitter_ms: float
+    loss: float
+    bandwidth: float | None = Field(description="In bit/s; the mean, if it varies.")
+    bandwidth_file: str | None = None
+    bandwidth_now: float | None = None
+    mtu: int | None = None
+    overhead: int | None = None
+    size: int | None = Field(None, description="Given to packets that have none.")
+    offered_bytes: int | None = Field(None, description="What the link could have carried so far.")
+    wasted_bytes: int | None = Field(None, description="Sent of packets that were then dropped.")
+
+
+class PortStatus(Totals, LinkStatus, PortSetup):
     pending: Tally
+    lost: Tally = Field(description="Of the transmitted packets, those lost on the wire.")
+    wire: WireStatus
     optimum: OptimumStatus | None
     shadows: dict[str, ShadowStatus]
     rejected: dict[str, int] = Field(description="Messages refused whole, by the way they came in.")
-    flows: dict[str, Totals]
+    flows: dict[str, FlowStatus]
 
 
 class Health(BaseModel):

@@ -10,6 +10,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.types import Receive, Scope, Send
 
 from switchd.core.errors import quote
+from switchd.core.timetable import MILLISECOND
 from switchd.daemon.observers import status
 from switchd.daemon.observers.events import EventHub
 from switchd.daemon.observers.monitor import Monitor
@@ -65,6 +66,7 @@ UNKNOWN_ID = {404: "Not pending, and not in the history"}
     "/v1/packets/{id:text}",
     tags=["packets"],
     response_model=models.PacketState,
+    response_model_exclude_unset=True,
     responses=errors(UNKNOWN_ID),
 )
 async def get_packet(id: str, monitor: Current) -> Any:
@@ -78,6 +80,7 @@ async def get_packet(id: str, monitor: Current) -> Any:
     "/v1/packets/{id:text}",
     tags=["packets"],
     response_model=models.PacketState,
+    response_model_exclude_unset=True,
     responses=errors(UNKNOWN_ID | {409: "No longer pending"}),
 )
 async def withdraw_packet(id: str, monitor: Current) -> Any:
@@ -98,11 +101,11 @@ async def get_port(monitor: Current) -> Any:
     "/v1/port",
     tags=["port"],
     response_model=models.PortStatus,
-    responses=errors(BAD_BODY | CLOSING | {409: "A link trace sets the rate"}),
+    responses=errors(BAD_BODY | CLOSING | {409: "This kind of link has no such setting"}),
 )
 async def change_port(change: models.Change, monitor: Current) -> Any:
-    """Change the scheduler or the rate, pause or resume. Pending packets stay."""
-    monitor.engine.change(change.scheduler, change.rate, change.paused)
+    """Change the scheduler or the link, pause or resume. Pending packets stay."""
+    monitor.engine.change(**change.model_dump())
     return as_json(monitor.status())
 
 
@@ -125,12 +128,19 @@ async def reset_port(monitor: Current) -> Any:
     responses=errors(BAD_BODY | {409: "The clock is running"}),
 )
 async def step_clock(monitor: AsItIs, step: Annotated[models.Step | None, Body()] = None) -> Any:
-    """Play slots on a manual or paused clock. With no body, one."""
-    sent = await monitor.engine.step(1 if step is None else step.slots)
-    return {"slot": monitor.engine.port.slot, "transmitted": [outcome_fields(*x) for x in sent]}
+    """Move a manual or paused clock, by slots or milliseconds. With no body, by one slot."""
+    step = step or models.Step()
+    if {"slots", "ms"} <= step.model_fields_set:
+        raise Refusal(Cause.INVALID, "give slots or ms, not both", "ms")
+    span = None if step.ms is None else round(step.ms * MILLISECOND)
+    sent = await monitor.engine.step(step.slots, span)
+    packets = [outcome_fields(*outcome) for outcome in sent]
+    return as_json({"slot": monitor.engine.port.slot, "transmitted": packets})
 
 
-@router.get("/v1/decision", tags=["port"], response_model=models.Decision)
+@router.get(
+    "/v1/decision", tags=["port"], response_model=models.Decision, response_model_exclude_unset=True
+)
 async def get_decision(monitor: Current) -> Any:
     """What the scheduler would do now. This changes nothing."""
     return status.decision(monitor.engine)
@@ -157,7 +167,7 @@ class _HubStream(EventStream):
     "/v1/events", tags=["watch"], response_class=EventStream, responses=errors({429: "Too many"})
 )
 async def stream_events(monitor: Current) -> Response:
-    """Server-sent events: `transmitted`, `dropped`, and `gap` when the reader missed some."""
+    """Server-sent events: `transmitted`, `dropped`, `lost`, and `gap` if the reader missed some."""
     return _HubStream(monitor.events)
 
 

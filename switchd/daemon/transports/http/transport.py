@@ -4,6 +4,7 @@ import asyncio
 from contextlib import ExitStack
 
 from switchd.daemon.observers.monitor import Monitor
+from switchd.daemon.settings import Settings
 from switchd.daemon.transports import Banner, Transport
 from switchd.daemon.transports.http.access import is_loopback
 from switchd.daemon.transports.http.app import create_app
@@ -33,7 +34,7 @@ class Http(Transport):
             self._stopped.set()
 
     def banner(self) -> Banner:
-        return banner_for(*self._address, has_token=self.settings.token is not None)
+        return banner_for(self.settings, *self._address)
 
     async def flush(self) -> None:
         self._server.should_exit = True
@@ -43,14 +44,15 @@ class Http(Transport):
         self._sockets.close()
 
 
-def banner_for(host: str, port: int, *, has_token: bool) -> Banner:
+def banner_for(settings: Settings, host: str, port: int) -> Banner:
+    has_token, packet = settings.token is not None, example_packet(settings.bandwidth is not None)
     reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
     url = f"http://{bracketed(reachable)}:{port}"
     everywhere = "" if reachable == host else f" (and every other address: {host})"
     header = ' -H "Authorization: Bearer $SWITCHD_TOKEN"' if has_token else ""
     banner = Banner(
         [f"HTTP  {url}{everywhere}  live page; also /docs and /metrics"],
-        [f"curl{header} -d '{example_packet()}' {url}/v1/packets"],
+        [f"curl{header} -d '{packet}' {url}/v1/packets"],
     )
     if not is_loopback(host) and not has_token:
         banner.warnings.append(

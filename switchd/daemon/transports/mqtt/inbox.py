@@ -77,7 +77,12 @@ class Inbox:
         _check_message(topic, payload)
         message = DeviceMessage(topic, payload, self._deliver)
         self._engine.admit_message(
-            message, rule.weight, rule.flow, deadline=rule.deadline, deadline_ms=rule.deadline_ms
+            message,
+            rule.weight,
+            rule.flow,
+            len(payload),
+            deadline=rule.deadline,
+            deadline_ms=rule.deadline_ms,
         )
 
     def _route(self, topic: str) -> tuple[str, Rule | None] | None:

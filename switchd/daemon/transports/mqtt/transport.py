@@ -14,7 +14,7 @@ from prometheus_client.core import Metric
 from pydantic import BaseModel
 
 from switchd.core.packet import DropReason, Packet
-from switchd.daemon.engine.engine import TURN
+from switchd.daemon.engine.player import TURN
 from switchd.daemon.observers.metrics import counter, counters, gauge
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.observers.notices import drop_notice
@@ -107,8 +107,8 @@ class Mqtt(MqttOff):
         # One id for all connections: the broker then ends a stale one, and publishes its will,
         # before the new one says that it is online.
         self._identifier = f"switchd{secrets.token_hex(8)}"
-        engine.output = self._publish_packet
-        engine.on.change.append(lambda change: self._publish_clock())
+        engine.on.output = self._publish_packet
+        engine.on.change.append(self._changed)
         if self.settings.mqtt_drop_notices:
             engine.on.drop.append(self._dropped)
 
@@ -183,6 +183,7 @@ class Mqtt(MqttOff):
 
     def banner(self) -> Banner:
         broker, settings = self.address, self.settings
+        packet = example_packet(settings.bandwidth is not None)
         flags = f"-h {broker.host} -p {broker.port}"
         if broker.username:
             flags += ' -u "$MQTT_USER" -P "$MQTT_PASSWORD"'
@@ -192,7 +193,7 @@ class Mqtt(MqttOff):
         banner = Banner(
             [f"MQTT  {broker}{'  (embedded broker)' if self._embedded else ''}"],
             [
-                f"mosquitto_pub {flags} -t {self.topics.input} -m '{example_packet()}'",
+                f"mosquitto_pub {flags} -t {self.topics.input} -m '{packet}'",
                 f"mosquitto_sub {flags} -t '{self.topics.output}/#'",
             ],
         )
@@ -241,13 +242,12 @@ class Mqtt(MqttOff):
             if getattr(code, "is_failure", False):
                 raise aiomqtt.MqttError(f"the broker refused the subscription to {filter}")
 
-    def _publish_packet(self, packet: Packet, slot: int) -> None:
+    def _publish_packet(self, packet: Packet, slot: int, transit: int) -> None:
         if self.outbox.accepts(is_packet=True):
-            stamp = self.engine.clock.stamp(slot + 1)
-            message = onward_message(packet, slot, stamp, self.settings.name)
+            message = onward_message(packet, slot, transit, self.engine.clock, self.settings.name)
             self.outbox.put(Message(self.topics.output, message, True))
 
-    def _publish_message(self, packet: Packet, slot: int) -> None:
+    def _publish_message(self, packet: Packet, slot: int, transit: int) -> None:
         if self.outbox.accepts(is_packet=True):
             message: DeviceMessage = packet.payload
             self.outbox.put(Message(f"{self.topics.output}/{message.topic}", message.body, True))
@@ -260,13 +260,20 @@ class Mqtt(MqttOff):
         if self.outbox.accepts(is_packet=False):
             self.outbox.put(Message(self.topics.errors, error, False))
 
+    def _changed(self, change: dict[str, Any]) -> None:
+        if "up" not in change:  # That can be frequent, and the clock's topic does not show it.
+            self._publish_clock()
+
     def _publish_clock(self) -> None:
         clock = self.engine.clock
-        state = {
+        state: dict[str, Any] = {
             "rate": clock.timetable.rate,
             "clock": self.settings.clock,
             "paused": clock.paused,
         }
+        if link := self.engine.port.link:  # What a feed needs to shape its traffic.
+            size = self.engine.link.default_size
+            state |= {"bandwidth": link.bandwidth.rate, "overhead": link.overhead, "size": size}
         self._publish_state(self.topics.clock, encode(state))
 
     def _publish_state(self, topic: str, payload: bytes) -> None:

@@ -1,0 +1,148 @@
+"""Playing a run's slots as the clock makes them due, or as a user steps them.
+
+Overdue slots are played before anything is admitted or changed. So a late timer delays output,
+and never lets a packet use a slot from before it came.
+"""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from switchd.core.packet import DEFAULT_FLOW, Packet
+from switchd.core.timetable import MILLISECOND, SECOND
+from switchd.daemon.engine.admission import Admission
+from switchd.daemon.engine.clock import Clock
+from switchd.daemon.engine.link import LinkState
+from switchd.daemon.engine.listeners import Listeners
+from switchd.daemon.engine.run import Run
+from switchd.protocol.errors import Cause, Refusal
+from switchd.protocol.packets import Offer
+
+TURN = 5 * MILLISECOND  # The longest that a catch-up runs before other work gets a turn.
+
+
+class Source(Protocol):
+    """Traffic that comes in set slots, however the clock gets there."""
+
+    next_slot: int
+
+    def take(self) -> list[Offer]:
+        """The packets of `next_slot`, which then moves on."""
+
+
+class Player:
+    run: Run
+    admission: Admission
+
+    def __init__(self, clock: Clock, link: LinkState) -> None:
+        self.clock, self.link = clock, link
+        self.on = Listeners()
+        self.closing = False
+        self.source: Source | None = None
+        self.wake: Callable[[], None] = lambda: None  # Tells the clock task that there is work.
+        self._stepping = asyncio.Lock()
+        self._is_playing = False
+
+    def catch_up(self, limit: int | None = None) -> bool:
+        """Play the overdue slots, for `limit` nanoseconds at most. True if none is left."""
+        clock, run = self.clock, self.run
+        if not clock.running or self._is_playing:
+            return True
+        target = clock.slot()
+        if target > run.port.buffer.slot and not self._play_until(target, limit):
+            return False
+        if not run.delivery.is_direct:
+            run.delivery.hand_over(clock.time())
+        return True
+
+    async def caught_up(self) -> None:
+        """Play the slots that are overdue now, letting other work in between."""
+        run, target = self.run, self.clock.slot()
+        while not self.catch_up(TURN) and run is self.run and run.port.slot < target:  # noqa: ASYNC110
+            await asyncio.sleep(0)
+
+    def time_to_next_work(self) -> int | None:
+        """In nanoseconds; None if nothing will happen by itself."""
+        if not self.clock.running:
+            return None
+        waits = []
+        if (slot := self.run.next_event()) is not None:
+            waits.append(-self.clock.lateness(slot))
+        if self.source is not None and not self.closing:
+            waits.append(-self.clock.lateness(self.source.next_slot - 1))
+        if (due := self.run.delivery.wire.next_due) is not None:
+            waits.append(due - self.clock.time())
+        return min(waits, default=None)
+
+    async def step(self, slots: int = 0, span: int | None = None) -> list[tuple[Packet, int]]:
+        """Move a clock that stands still, by slots or nanoseconds. Returns what left the port."""
+        async with self._stepping:
+            run, clock = self.run, self.clock
+            if clock.running:
+                message = "the clock is running; pause it, or serve with --clock manual"
+                raise Refusal(Cause.CONFLICT, message)
+            sent: list[tuple[Packet, int]] = []
+            self.on.transmit.append(note := lambda packet, slot: sent.append((packet, slot)))
+            end = None if span is None else clock.time() + span
+            target = run.port.slot + slots if end is None else clock.slot_at(end)
+            try:
+                # A reset or a resume, while we yield, ends the step where it is.
+                while run is self.run and not clock.running and not self.closing:
+                    if self._play_until(target, TURN):
+                        if end is not None:
+                            clock.move_to(end)
+                            run.delivery.hand_over(end)
+                        break
+                    await asyncio.sleep(0)
+            finally:
+                self.on.transmit.remove(note)
+            return sent
+
+    def set_down(self, cause: str, is_down: bool) -> None:
+        """The link is down while anything gives it cause to be.
+
+        A transport may call this while it delivers a packet. It then holds from the next slot.
+        """
+        if is_down != (cause in self.link.down_by):
+            self.catch_up()
+            (self.link.down_by.add if is_down else self.link.down_by.discard)(cause)
+            if not self._is_playing:
+                self._follow_link()
+                self.wake()
+
+    def _follow_link(self) -> None:
+        if (up := not self.link.down_by) != self.run.port.up:
+            self.run.set_up(up)
+            self._announce(up=up)
+
+    def _play_until(self, target: int, limit: int | None) -> bool:
+        run, clock = self.run, self.clock
+        port, buffer, delivery = run.port, run.port.buffer, run.delivery
+        source = None if self.closing else self.source
+        stop = None if limit is None else clock.now() + limit
+        self._is_playing = True
+        try:
+            while buffer.slot < target:
+                end = target if source is None else min(target, source.next_slot)
+                if (event := run.next_event()) is not None and event < end:
+                    end = event + 1
+                    if clock.running:
+                        run.lateness.observe(clock.lateness(event) / SECOND)
+                run.run_until(end)
+                if not delivery.is_direct:
+                    delivery.hand_over(clock.start_time(end))
+                if self.link.down_by or not port.up:
+                    self._follow_link()
+                while source is not None and source.next_slot <= end:
+                    self.admission.admit_offers(source.take(), DEFAULT_FLOW)
+                if stop is not None and clock.now() > stop:
+                    break
+        finally:
+            self._is_playing = False
+        if not clock.running:
+            clock.move_to(clock.start_time(buffer.slot))
+        return buffer.slot >= target
+
+    def _announce(self, **change: Any) -> None:
+        for listener in self.on.change:
+            listener(change)

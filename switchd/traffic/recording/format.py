@@ -1,0 +1,174 @@
+"""The recording format: JSON Lines, a header and then events. docs/recording.md describes it.
+
+Recordings of every released version must keep opening. Version 2 only adds keys and events, and
+each default here is what version 1 meant. To change the format, raise VERSION.
+"""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Annotated, Any
+
+from msgspec import DecodeError, Meta, Struct
+from msgspec.json import Decoder
+from msgspec.structs import replace
+
+from switchd.core.bandwidth import MAX_BANDWIDTH, MAX_DELAY, bandwidth_from_json
+from switchd.core.errors import InputError
+from switchd.core.link import ByteLink
+from switchd.core.packet import MAX_DEADLINE, MAX_SIZE, MAX_WEIGHT, DropReason
+from switchd.core.port import Overflow
+from switchd.core.timetable import MILLISECOND, SECOND
+
+FORMAT = "switchd-recording"
+VERSION = 2
+ROWS_PER_LINE = (
+    10_000  # Of a varying link, which would otherwise pass the limit on a line's length.
+)
+
+_Milliseconds = Annotated[float, Meta(ge=0, le=MAX_DELAY / MILLISECOND)]
+_Share = Annotated[float, Meta(ge=0, le=1)]
+_Rate = Annotated[float, Meta(ge=1e-9, le=1e9)]
+
+
+class RunSettings(Struct):
+    name: str
+    scheduler: str
+    seed: int
+    rate: _Rate
+    clock: str
+    capacity: Annotated[int, Meta(ge=1)]
+    overflow: Overflow
+    max_flows: int
+    link: str | None = None
+    bandwidth: dict[str, Any] | None = None
+    mtu: int = 1500
+    overhead: int = 0
+    delay_ms: _Milliseconds | None = None
+    jitter_ms: _Milliseconds | None = None
+    loss: _Share | None = None
+
+    def byte_link(self) -> ByteLink | None:
+        if self.bandwidth is None:
+            return None
+        bandwidth = bandwidth_from_json(self.bandwidth)
+        return ByteLink(bandwidth, slot_length(self.rate), self.mtu, self.overhead)
+
+
+class Preamble(Struct):
+    format: str
+    version: int
+
+
+class Header(Preamble):
+    switchd: str
+    started: str
+    settings: RunSettings
+    link_lines: Annotated[int, Meta(ge=0)] = 0  # They follow the header.
+
+
+class LinkRows(Struct, tag_field="event", tag="link"):
+    """A stretch of each list that describes the bandwidth."""
+
+    rows: dict[str, list[int | float]]
+
+
+class Event(Struct, tag_field="event", omit_defaults=True, gc=False):
+    slot: Annotated[int, Meta(ge=0)]
+
+
+class Arrival(Event, tag="arrival"):
+    id: str | None
+    weight: Annotated[float, Meta(gt=0, le=MAX_WEIGHT)]
+    deadline: Annotated[int, Meta(ge=0, le=MAX_DEADLINE)]
+    flow: str
+    size: Annotated[int, Meta(ge=1, le=MAX_SIZE)] | None = None  # Without the link's overhead.
+    stream: int | None = None
+    in_order: bool = False
+
+
+class Transmitted(Event, tag="transmitted"):
+    id: str | None
+
+
+class Dropped(Event, tag="dropped"):
+    id: str | None
+    reason: DropReason
+
+
+class Lost(Event, tag="lost"):
+    """By the draw for `loss`, straight after its transmission."""
+
+    id: str | None
+
+
+class Change(Event, tag="change"):
+    scheduler: str | None = None
+    rate: _Rate | None = None
+    paused: bool | None = None
+    error: str | None = None  # Why the scheduler was replaced, if it failed.
+    bandwidth: Annotated[float, Meta(ge=0, le=MAX_BANDWIDTH)] | None = None
+    up: bool | None = None
+    delay_ms: _Milliseconds | None = None
+    jitter_ms: _Milliseconds | None = None
+    loss: _Share | None = None
+
+
+class Reset(Event, tag="reset"):
+    """A fresh run begins, so its slot is 0."""
+
+
+class End(Event, tag="end"):
+    pass
+
+
+_EVENT = Decoder(Arrival | Transmitted | Dropped | Lost | Change | Reset | End)
+
+Line = Header | LinkRows | Event
+
+
+def slot_length(rate: float) -> Fraction:
+    """In nanoseconds, and exact: a rate of 0.1 means a tenth."""
+    return SECOND / Fraction(str(rate))
+
+
+def opening_lines(settings: RunSettings, program_version: str, started: str) -> list[Line]:
+    """The header, and the rows of a varying link."""
+    described = settings.bandwidth or {}
+    lists = {key: value for key, value in described.items() if isinstance(value, list)}
+    rows = [
+        LinkRows({key: value[start : start + ROWS_PER_LINE] for key, value in lists.items()})
+        for start in range(0, max(map(len, lists.values()), default=0), ROWS_PER_LINE)
+    ]
+    if lists:
+        settings = replace(settings, bandwidth=described | {key: [] for key in lists})
+    return [Header(FORMAT, VERSION, program_version, started, settings, len(rows)), *rows]
+
+
+def read_recording(lines: Iterator[str]) -> tuple[Header, Iterator[tuple[int, Event]]]:
+    """The header, and each event with its line. A last line that was cut short is left out."""
+    numbered = ((number, line) for number, line in enumerate(lines, 1) if not line.isspace())
+    number, line = next(numbered, (1, ""))
+    if FORMAT not in line:
+        raise InputError("this is not a recording; `switchd serve --record FILE` makes one")
+    try:
+        if not 1 <= (version := Decoder(Preamble).decode(line).version) <= VERSION:
+            raise InputError(
+                f"it is in recording format {version}; this switchd reads formats 1 to {VERSION}"
+            )
+        header = Decoder(Header).decode(line)
+        for _ in range(header.link_lines):
+            number, line = next(numbered, (number + 1, ""))
+            for key, rows in Decoder(LinkRows).decode(line).rows.items():
+                (header.settings.bandwidth or {})[key] += rows
+        return header, _events(numbered)
+    except (DecodeError, RecursionError, KeyError, TypeError) as error:
+        raise InputError(f"line {number}: the header is cut off or damaged ({error})") from None
+
+
+def _events(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, Event]]:
+    for number, line in lines:
+        try:
+            yield number, _EVENT.decode(line)
+        except (DecodeError, RecursionError) as error:
+            if line.endswith("\n"):
+                raise InputError(f"line {number} is damaged ({error})") from None
