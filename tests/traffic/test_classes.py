@@ -179,6 +179,7 @@ def test_what_was_found_is_said(read, classes):
     assert "the class 'c1' matched no packet" in said and "--inner changes nothing" in said
     traffic, _ = read(packets, classes=classes("port = 443", top="auto = true"))
     assert traffic.facts["classes"] == {"voice": 10, "c0": 10}
+    assert "the file has no classes" in read(packets, classes=classes())[1]
 
 
 @pytest.mark.parametrize(

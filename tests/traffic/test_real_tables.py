@@ -39,30 +39,33 @@ def read(tmp_path):
 BLOCKS = [{"time": 0, "size": 3000}, {"time": 0.04, "size": 1200}]
 
 
+SPELLINGS = [
+    ("Time and size of blocks\n\nTime,Length\n0,3000\n0.04,1200\n", None),
+    ("time (ms);Size (kB)\n0;3\n40;1,2\n", None),
+    ('time,bytes\n0 s,"3,000"\n40ms,1.2 kB\n', None),
+    ("# time [us]   size [bits]\n  0 \t 24000\n40000    9600\n", None),
+    ("| ts | len |\n|---|--:|\n| -1.5 | 3000 |\n| -1.46 | 1200 |\n", None),
+    ("timestamp,size\n1773480600000,3000\n1773480600040,1200\n", None),
+    ("date time size\n2026-03-14 23:59:59.98 3000\n2026-03-15 00:00:00.02 1200\n", None),
+    ("time size\n2026-03-14 23:59:59.98 3000\n2026-03-15 00:00:00.02 1200\n", None),
+    (json.dumps(BLOCKS), None),
+    (json.dumps(BLOCKS, indent=2), None),
+    ("\n".join(json.dumps(block, indent=2) for block in BLOCKS), None),
+    (json.dumps([{"time": 0, "payload": "é" * 1500}, {"time": 0.04, "bytes": 1200}]), None),
+    (json.dumps([BLOCKS[0], {"time": 0.04, "payload": {"a": [1, "x" * 1188]}}]), None),
+    ("0.0,3000\n\n0.04,1200\n", "time,size"),
+    ("Zeit;Größe\n0,0;3000\n0,04;1200\n", "time,size"),
+    ("a  3000 0\nb  1200 40\n", "-,size,time_ms"),
+    ("Stamp,Len,size\n0,3000,L\n0.04,1200,M\n", "time=Stamp,size=Len"),
+    ("sentMs,Body (kB),time\n0,3,9\n40,1.2,9\n", "time=sentms, size=Body (kB)"),
+    ('{"at": 0, "n": 3000}\n{"n": 1200, "at": 0.04}\n', "time=at,size=n"),
+]
+
+
 @pytest.mark.parametrize("chunk", [7, 2**16])
 @pytest.mark.parametrize(
     ("text", "columns"),
-    [
-        ("Time and size of blocks\n\nTime,Length\n0,3000\n0.04,1200\n", None),
-        ("time (ms);Size (kB)\n0;3\n40;1,2\n", None),
-        ('time,bytes\n0 s,"3,000"\n40ms,1.2 kB\n', None),
-        ("# time [us]   size [bits]\n  0 \t 24000\n40000    9600\n", None),
-        ("| ts | len |\n|---|--:|\n| -1.5 | 3000 |\n| -1.46 | 1200 |\n", None),
-        ("timestamp,size\n1773480600000,3000\n1773480600040,1200\n", None),
-        ("date time size\n2026-03-14 23:59:59.98 3000\n2026-03-15 00:00:00.02 1200\n", None),
-        ("time size\n2026-03-14 23:59:59.98 3000\n2026-03-15 00:00:00.02 1200\n", None),
-        (json.dumps(BLOCKS), None),
-        (json.dumps(BLOCKS, indent=2), None),
-        ("\n".join(json.dumps(block, indent=2) for block in BLOCKS), None),
-        (json.dumps([{"time": 0, "payload": "é" * 1500}, {"time": 0.04, "bytes": 1200}]), None),
-        (json.dumps([BLOCKS[0], {"time": 0.04, "payload": {"a": [1, "x" * 1188]}}]), None),
-        ("0.0,3000\n\n0.04,1200\n", "time,size"),
-        ("Zeit;Größe\n0,0;3000\n0,04;1200\n", "time,size"),
-        ("a  3000 0\nb  1200 40\n", "-,size,time_ms"),
-        ("Stamp,Len,size\n0,3000,L\n0.04,1200,M\n", "time=Stamp,size=Len"),
-        ("sentMs,Body (kB),time\n0,3,9\n40,1.2,9\n", "time=sentms, size=Body (kB)"),
-        ('{"at": 0, "n": 3000}\n{"n": 1200, "at": 0.04}\n', "time=at,size=n"),
-    ],
+    SPELLINGS,
     ids=lambda value: repr(value)[:30],
 )
 def test_each_spelling_gives_the_same_two_packets(read, text, columns, chunk, monkeypatch):
@@ -72,24 +75,27 @@ def test_each_spelling_gives_the_same_two_packets(read, text, columns, chunk, mo
     assert (traffic.weights, traffic.deadlines) == ([3, 1.2], [500 * MS] * 2)
 
 
+DATES = [
+    ("12/03/2026 23:59:59", "13/03/2026 00:00:00.5"),
+    ("3/12/26 11:59:59 PM", "3/13/26 12:00:00.5 AM"),
+    ("14-03-2026 09:30", "14-03-2026 09:30:01,5"),
+    ("14 Mar 2026 09:30:00", "14-MAR-2026 09:30:01.5"),
+    ("Mar  4, 2026 09:30:00.000000000 CET", "Mar  4, 2026 09:30:01.500000000 CET"),
+    ("March 14th, 2026 at 9:30 am", "March 14, 2026, 9:30:01.5 a.m."),
+    ("Sat, 14 Mar 2026 09:30:00 GMT", "14/Mar/2026:04:00:01.5 -0530"),
+    ("Sat Mar 14 09:30:00 UTC 2026", "2026-03-14 10:30:01.5 +0100 CET"),
+    ("Mar 31 23:59:59", "Apr  1 00:00:00.5"),
+    ("2026/365 23:59:59", "2027/001 00:00:00.5"),
+    ("20260314T093000Z", "2026-03-14T09:30:01.5Z"),
+    ("11:59:59 AM", "12:00:00.5 PM"),
+    ("14/03/2026", "14 Mar 2026 0:00:01.5"),
+    ("0 days 00:00:00", "0 days 00:00:01.500000"),
+]
+
+
 @pytest.mark.parametrize(
     ("first", "second"),
-    [
-        ("12/03/2026 23:59:59", "13/03/2026 00:00:00.5"),
-        ("3/12/26 11:59:59 PM", "3/13/26 12:00:00.5 AM"),
-        ("14-03-2026 09:30", "14-03-2026 09:30:01,5"),
-        ("14 Mar 2026 09:30:00", "14-MAR-2026 09:30:01.5"),
-        ("Mar  4, 2026 09:30:00.000000000 CET", "Mar  4, 2026 09:30:01.500000000 CET"),
-        ("March 14th, 2026 at 9:30 am", "March 14, 2026, 9:30:01.5 a.m."),
-        ("Sat, 14 Mar 2026 09:30:00 GMT", "14/Mar/2026:04:00:01.5 -0530"),
-        ("Sat Mar 14 09:30:00 UTC 2026", "2026-03-14 10:30:01.5 +0100 CET"),
-        ("Mar 31 23:59:59", "Apr  1 00:00:00.5"),
-        ("2026/365 23:59:59", "2027/001 00:00:00.5"),
-        ("20260314T093000Z", "2026-03-14T09:30:01.5Z"),
-        ("11:59:59 AM", "12:00:00.5 PM"),
-        ("14/03/2026", "14 Mar 2026 0:00:01.5"),
-        ("0 days 00:00:00", "0 days 00:00:01.500000"),
-    ],
+    DATES,
 )
 def test_dates(read, first, second, monkeypatch):
     monkeypatch.setattr(source, "CHUNK_BYTES", 7)
@@ -122,6 +128,7 @@ def test_the_order_of_day_and_month_can_be_given(read):
         ("time,size\n13/02/2026,1\n02/14/2026,1\n", {}, "line 3: .* is not a timestamp"),
         ("time size flow\n0 1 a\n1 b\n", {}, "line 3 has 2 of 3 cells"),
         ("arrival,deadline\n0,1\n", {"bandwidth": False}, "no column weight"),
+        ("No.,time,size\n1,1,5\n2,2,5\nTotal,3,10\n", {}, "line 4: the row 'Total'"),
         ("0,3000\n", {}, "no header found.*--columns time,size"),
         ("Stamp,Len\n0,1\n", {}, "no column arrival.*--columns time=Stamp"),
         ("Stamp,Len\n0,1\n", {"columns": "time=Stmp"}, "unknown column 'Stmp'.*Stamp"),

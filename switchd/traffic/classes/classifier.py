@@ -52,6 +52,7 @@ class Classifier:
                 self._by_vlan |= dict.fromkeys(kind.vlan_priority, service)
                 self._by_wifi |= dict.fromkeys(kind.vlan_priority, service)
         self._rules = [Rule(kind, service) for kind, service in pairs if kind.is_rule]
+        self.is_empty = classes is not None and file == ClassFile()
         self.uses_ports = any(kind.port for kind in file.classes)
 
         named = {name for rule in self._rules for name in rule.protocols}

@@ -81,7 +81,7 @@ def ip_headers(packet: bytes) -> Headers:
     """Of a whole IP packet, as a TUN device gives it. A malformed one has none, not even a mark."""
     size, first = len(packet), packet[0] if packet else 0
     if first >> 4 == 4:
-        is_sound = 20 <= (first & 15) * 4 <= number_at(packet, 2) <= size
+        is_sound = 20 <= (first & 15) * 4 <= int.from_bytes(packet[2:4]) <= size
     else:
         is_sound = first >> 4 == 6 and 40 + number_at(packet, 4) <= size
     return ip_at(packet, 0) if is_sound else Headers()
@@ -124,7 +124,7 @@ def ip_at(data: bytes, at: int, priority: int | None = None) -> Headers:
     if protocol in _WITH_PORTS and not is_later and at + 4 <= size and at + 4 <= end:
         source_port, destination_port = _PORTS(data, at)
         at += (data[at + 12] >> 4) * 4 if protocol == TCP and at + 12 < size else 8
-    return Headers(
+    fields = (
         dscp,
         priority,
         None,
@@ -139,6 +139,7 @@ def ip_at(data: bytes, at: int, priority: int | None = None) -> Headers:
         datagram,
         is_later,
     )
+    return tuple.__new__(Headers, fields)  # Quicker than Headers(), and done for every packet.
 
 
 def typed_at(data: bytes, kind: int, at: int) -> Headers:

@@ -120,6 +120,8 @@ class Sorter:
             more = f" and {len(idle) - _MOST_LISTED:,} more" * (len(idle) > _MOST_LISTED)
             names = f"class{'es' * (len(idle) > 1)} {', '.join(idle[:_MOST_LISTED])}{more}"
             warn(f"the {names} matched no packet")
+        if self.classifier.is_empty:
+            warn("--classes changes nothing: the file has no classes")
         if self.classifier.inner and not self.classifier.opened:
             warn("--inner changes nothing: no packet is in a tunnel that switchd can open")
 

@@ -6,11 +6,15 @@ from math import fsum, inf, log
 from operator import ge, gt, sub
 from statistics import correlation
 
-from switchd.core.errors import InputError
+from switchd.core.errors import InputError, quote
 from switchd.core.timetable import SECOND
 from switchd.traffic.source import Warn
+from switchd.traffic.tables.header import Layout
 from switchd.traffic.tables.names import plain
+from switchd.traffic.tables.rows import Batch
 from switchd.traffic.tables.times import NUMBER, Times
+
+_TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")
 
 
 def refuse_day_numbers(arrivals: Times, first: int) -> None:
@@ -24,6 +28,13 @@ def refuse_day_numbers(arrivals: Times, first: int) -> None:
             f"the column {name} may hold a spreadsheet's day numbers; save them as dates like "
             "2026-12-20 09:30:00.250, or name the column time_s if they are seconds"
         )
+
+
+def refuse_totals(batch: Batch, layout: Layout) -> None:
+    """A spreadsheet's last row may sum the others, and would pass for one large packet."""
+    is_used = any(column.index == 0 for column in layout.found.values())
+    if not is_used and plain(label := batch.columns[0][-1]) in _TOTALS:
+        raise InputError(f"line {batch.lines[-1]}: the row {quote(label)} is no packet; remove it")
 
 
 def question_gaps(arrivals: Times, warn: Warn) -> None:

@@ -134,6 +134,7 @@ class _Reader:
         if self._sorter:
             from switchd.traffic.tables.packet_headers import sort_rows
 
+            doubts.refuse_totals(batch, self._layout)
             sort_rows(batch, self._layout, sizes, self._sorter)
 
     def finish(self) -> Traffic:
