@@ -4,9 +4,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import live, offline
+from benchmarks import ip, live, mqtt, offline
 
-BENCHMARKS = {job.__name__: job for job in (*offline.BENCHMARKS, *live.BENCHMARKS)}
+BENCHMARKS = {job.__name__: job for part in (offline, live, mqtt, ip) for job in part.BENCHMARKS}
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
     sys.exit(f"unknown: {', '.join(unknown)}; known: {', '.join(BENCHMARKS)}")

@@ -17,13 +17,15 @@ from switchd.daemon.settings import Settings
 from switchd.daemon.transports import Banner, Transport
 from switchd.daemon.transports.demo import Demo
 from switchd.daemon.transports.http.transport import Http
+from switchd.daemon.transports.ip.tun import Tun
+from switchd.daemon.transports.ip.udp import Udp
 from switchd.daemon.transports.mqtt.transport import Mqtt
 from switchd.protocol.waiting import until
 
 log = logging.getLogger(__name__)
 
 # They are run and flushed from last to first: HTTP answers once the others are up, and to the end.
-TRANSPORTS: tuple[type[Transport], ...] = (Http, Mqtt, Demo)
+TRANSPORTS: tuple[type[Transport], ...] = (Http, Mqtt, Udp, Tun, Demo)
 START_SECONDS = 2  # A slow broker must not hold up the rest for longer.
 
 Announce = Callable[[Engine, list[Banner]], None]

@@ -9,7 +9,7 @@ from typing import Any
 from switchd.core.bandwidth import SteadyBandwidth
 from switchd.core.errors import InputError, SchedulerError
 from switchd.core.failure import check_scheduler
-from switchd.core.packet import DEFAULT_FLOW, Packet
+from switchd.core.packet import DEFAULT_FLOW, DropReason, Packet
 from switchd.core.scheduler import Scheduler
 from switchd.core.timetable import MILLISECOND, Steady
 from switchd.core.units import parse_rate
@@ -36,6 +36,7 @@ class Engine(Player):
         )
         self.settings = settings
         self.scheduler_spec = settings.scheduler
+        self._reasons: list[DropReason] = []
         self._start(self._new_run())
 
     def _new_run(self) -> Run:
@@ -45,7 +46,18 @@ class Engine(Player):
         self.run, self.port = run, run.port
         run.port.on_failure = self._scheduler_failed
         self.admission = Admission(self.settings, self.link, self.clock, run)
+        for reason in self._reasons:
+            self._list(reason)
         self.clock.restart()
+
+    def list_drop_reason(self, reason: DropReason) -> None:
+        """Show a reason that only some transports cause, in this run and in all later ones."""
+        self._reasons.append(reason)
+        self._list(reason)
+
+    def _list(self, reason: DropReason) -> None:
+        for port in self.run.ports:
+            port.list_drop_reason(reason)
 
     def admit(self, offers: list[Offer], flow: str = DEFAULT_FLOW) -> Receipt:
         """Admit all of these JSON packets, or raise Refusal."""

@@ -16,13 +16,15 @@ class Envelope:
 
     `held` is the number of bytes that it keeps in memory. `deliver` takes the packet back to that
     transport once it has crossed the link; without it the packet goes to `Listeners.output`.
-    With `in_order`, the packet never overtakes an older one of its stream.
+    With `in_order`, the packet never overtakes an older one of its stream. With `replaces`, it
+    takes the place of the one that is pending, which is dropped as `superseded`.
     """
 
     __slots__ = ("deliver", "held")
     held: int
     deliver: Deliver | None
     in_order = False
+    replaces = False
 
     def event_fields(self) -> dict[str, Any]:
         """What the event stream shows of the message."""

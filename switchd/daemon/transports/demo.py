@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from random import Random
-from typing import Any
 
 from switchd.core.timetable import MILLISECOND
 from switchd.daemon.observers.monitor import Monitor
@@ -28,14 +27,15 @@ class Demo(Transport):
         self.engine.source = self
         self.engine.on.reset.append(self._restart)
 
+    def _traffic(self) -> Iterator[Arrival | SizedArrival]:
+        if (link := self.engine.port.link) is not None:
+            return demo_arrivals(link.bandwidth.rate, link.slot, self.settings.seed)
+        workload = Waves(max(100, round(WAVE_SECONDS * self.engine.clock.timetable.rate)))
+        return workload.arrivals(1.4, Random(f"demo/{self.settings.seed}"))
+
     def _restart(self) -> None:
-        self._arrivals: Iterator[Any]
-        if (link := self.engine.port.link) is None:
-            workload = Waves(max(100, round(WAVE_SECONDS * self.engine.clock.timetable.rate)))
-            self._arrivals = workload.arrivals(1.4, Random(f"demo/{self.settings.seed}"))
-        else:
-            self._arrivals = demo_arrivals(link.bandwidth.rate, link.slot, self.settings.seed)
-        self._next: Arrival | SizedArrival = next(self._arrivals)
+        self._arrivals = self._traffic()
+        self._next = next(self._arrivals)
         self._shift = 1  # A run starts with an empty buffer.
         self.next_slot = self._next.slot + self._shift
 

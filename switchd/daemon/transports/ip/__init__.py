@@ -1,0 +1,1 @@
+"""Real traffic: UDP datagrams, and any IP through TUN devices."""
