@@ -2,12 +2,18 @@ import csv
 import shutil
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import pandas as pd
 import pytest
 
-from switchd import generate, optimum, simulate
+from switchd import compare, generate, optimum, simulate
+from switchd.files.config import read_config
 from switchd.lab.sweep.cells import cells_of
 from switchd.lab.sweep.grid import Grid
+from switchd.lab.sweep.journal import Journal
+from switchd.lab.sweep.runner import Sweep
 from tests.servers import Process, accepts_connections
 from tests.support import SWITCHD, free_port, run_switchd
 
@@ -113,6 +119,8 @@ def test_an_interrupted_sweep_resumes_to_the_same_result(grid, tmp_path, cleanup
         ("slot =", "slto =", "traces[0]: unknown key 'slto'; did you mean 'slot'"),
         ("bursty", "burst", "did you mean 'bursty'"),
         ("guarded", "gaurded", "did you mean 'guarded'"),
+        ("slots = 150", "bandwidth = 64000", "'64000' needs a unit"),
+        ("slots = 150", "bandwidth = '1Mbit'\nsize = 99", "These can: fifo"),
     ],
 )
 def test_a_slip_in_the_grid_is_named_before_any_work(grid, old, new, message):
@@ -142,3 +150,69 @@ def test_loads_are_true_on_an_uneven_link(grid):
     plan = Grid(schedulers=["fifo"], traces=[{"path": "t.csv", "link": "link"}], loads=[0.1, 0.4])
     loads = [cell.traffic.load for cell in cells_of(plan, grid.parent, print)]
     assert loads == pytest.approx([0.1, 0.4], rel=0.02)
+
+
+def test_a_journal_of_the_first_release_resumes_to_the_same_file(tmp_path):
+    stored = Path(__file__).with_name("journals") / "0.1.0"
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    assert "2 of 2 runs are done" in sweep(tmp_path / "grid.toml").stderr
+    assert (tmp_path / "grid-results.csv").read_text() == (stored / "grid-results.csv").read_text()
+
+
+BYTE_GRID = """
+schedulers = ["fifo", "greedy"]
+workloads = ["gateway"]
+traces = [{path = "t.csv"}]
+bandwidths = ["32kbit", "log.csv"]
+duration = "30s"
+size = 500
+loss = "10%"
+"""
+
+
+def test_a_sweep_over_bandwidths_with_results_for_each_flow(grid):
+    grid.write_text(BYTE_GRID)
+    grid.with_name("log.csv").write_text("time_s,kbps\n0,64\n1,128\n")
+    result = sweep(grid, "--per-flow", "--jobs", 1)
+    assert "upper bound" in result.stdout and "optimum" not in result.stdout
+    rows, flows = (pd.read_csv(grid.with_name(f"grid-results{end}.csv")) for end in ("", "-flows"))
+    assert len(rows) == 8 and set(rows.optimum_kind) == {"upper-bound"}
+    assert list(rows.load[:4:2]) == [3, 1] and list(rows.bandwidth[:4:2]) == [32e3, 96e3]
+    trace = generate("gateway", duration="30s")
+    (fifo,) = compare(trace, "fifo", bandwidth="32kbit", loss=0.1)["results"]
+    assert (rows.gain[0], rows.lost[0]) == (fifo["gain"], fifo["lost"])
+    assert list(flows.delivered[:3]) == pytest.approx(
+        [f["delivered"] for f in fifo["flows"].values()]
+    )
+
+
+def test_an_edit_of_the_link_or_of_a_plug_ins_import_gives_fresh_results(grid):
+    grid.write_text(BYTE_GRID.replace("greedy", "rule.py:Lightest"))
+    grid.with_name("log.csv").write_text("time_s,kbps\n0,64\n1,128\n")
+    grid.with_name("rule.py").write_text("from rule_base import Lightest")
+    grid.with_name("rule_base.py").write_text(
+        "class Lightest:\n def choose(s, b): return b.oldest()"
+    )
+    journal = Journal(grid.with_name("journal"))
+
+    def runs_after(name, old, new):
+        grid.with_name(name).write_text(grid.with_name(name).read_text().replace(old, new))
+        work = Sweep(read_config(grid, Grid), grid.parent, print)
+        left = sum(len(names) for _, names in work.missing(journal))
+        with ThreadPoolExecutor(1) as worker:
+            work.run(journal, worker, 1, lambda done: None)
+        return left
+
+    assert [runs_after("grid.toml", "", "") for _ in range(2)] == [8, 0]
+    assert runs_after("log.csv", "64\n1,128", "128\n1,64") == 4
+    assert runs_after("grid.toml", "500", "400") == 4
+    assert runs_after("grid.toml", "10%", "20%") == 8
+    assert runs_after("rule_base.py", "oldest", "lightest") == 4
+
+
+def test_loads_are_shares_of_each_bandwidth(grid):
+    plan = Grid(
+        schedulers=["fifo"], traces=["t.csv"], bandwidths=["1Mbit", "50kbit"], size=500, loads=[2]
+    )
+    rates = [8000 * 500 * cell.traffic.load for cell in cells_of(plan, grid.parent, print)]
+    assert rates == pytest.approx([2e6, 1e5], rel=0.02)
