@@ -32,6 +32,7 @@ BUILT_IN = {
     "wrr": "WeightedRoundRobin",
     "codel": "Codel",
     "fq-codel": "FqCodel",
+    "outlook": "Outlook",
     "guarded": "Guarded",
     "price": "Price",
     "plan-edf": "PlanEdf",

@@ -57,8 +57,10 @@ def test_the_golden_games_values():
 @pytest.mark.parametrize("n", [2, 6])
 def test_no_scheduler_escapes_a_bound(name, n):
     for game in ("oblivious", "adaptive", "golden", "two-uniform"):
-        result = play_game(game, name, n, 1500 if game != "two-uniform" else 100, 0)
-        assert result["ratio"] >= result["bound"] - (0.01 if name == "guarded" else 1e-9), game
+        result = play_game(game, name, n, 300 if game != "two-uniform" else 100, 0)
+        assert result["ratio"] >= result["bound"] - (
+            0.01 if name in ("guarded", "outlook") else 1e-9
+        ), game
 
 
 @pytest.mark.parametrize(

@@ -73,5 +73,15 @@ def test_the_listing_fits_80_columns_and_says_which_links_a_rule_works_on():
     listing = run_switchd("schedulers").stdout
     assert max(map(len, listing.splitlines())) <= 80
     on_bytes = {rule["name"] for rule in describe_all(print) if rule["on_bytes"]}
-    assert on_bytes == {"fifo", "edf", "greedy", "mix-r", "plan-edf", "wrr", "codel", "fq-codel"}
+    assert on_bytes == {
+        "fifo",
+        "edf",
+        "greedy",
+        "mix-r",
+        "plan-edf",
+        "wrr",
+        "codel",
+        "fq-codel",
+        "outlook",
+    }
     assert listing.count("links: slot and byte") == len(on_bytes)

@@ -1,0 +1,91 @@
+from collections import defaultdict
+from random import Random
+
+from switchd.core.buffer import Buffer
+from switchd.core.guarantee import Guarantee, R
+from switchd.core.packet import Packet
+from switchd.core.scheduler import Choice, Pick, Scheduler, distribution
+from switchd.schedulers.mix_r import MixR, expected_gain
+from switchd.schedulers.outlook.credit import Credit, Step
+from switchd.schedulers.outlook.learner import Learner
+
+
+class Outlook(Scheduler):
+    """Send the packet with the most to lose by waiting, as learnt from traffic, behind a guard.
+
+    The guard follows the inner rule while its credit lasts. On a byte link, where no guarantee can
+    hold, it stands aside.
+    """
+
+    guarantees = (Guarantee(R),)
+    source = "switchd, from Jeż's proof"
+
+    def __init__(self, inner: Scheduler | None = None) -> None:
+        self._is_own = inner is None  # Then its picks are pending, and on the chain.
+        self.inner = Learner() if inner is None else inner
+        self.needs_deadlines, self.on_bytes = self.inner.needs_deadlines, self.inner.on_bytes
+        self.credit: Credit | None = Credit()  # None once the link is known to count bytes.
+        self._mix_r = MixR()
+        self._certain: tuple[Packet, Step] | None = None  # From `draw`, for `decided`.
+
+    def choose(self, buffer: Buffer) -> Choice:
+        if buffer.counts_bytes:
+            return self.inner.choose(buffer)
+        odds: defaultdict[Packet, float] = defaultdict(float)
+        drawn = 0.0
+        for pick, probability in distribution(self.inner.choose(buffer), buffer).items():
+            if certain := self._affordable(pick, buffer):
+                odds[certain[0]] += probability
+            else:
+                drawn += probability
+        if drawn:
+            for packet, probability in self._mix_r.choose(buffer).items():
+                odds[packet] += drawn * probability
+        return odds
+
+    def draw(self, buffer: Buffer, random: Random) -> Pick:
+        pick = self.inner.draw(buffer, random)
+        if buffer.counts_bytes:
+            self.credit = None
+            return pick
+        if not self._is_own:
+            (pick,) = distribution(pick, buffer)
+        self._certain = certain = self._affordable(pick, buffer)
+        return certain[0] if certain else self._mix_r.draw(buffer, random)
+
+    def _affordable(self, pick: Pick, buffer: Buffer) -> tuple[Packet, Step] | None:
+        """The chain packet that is as heavy and as early as the pick, or else the heaviest."""
+        if not isinstance(pick, Packet) or self.credit is None:
+            return None
+        if not self._is_own:
+            pick = buffer.earliest_at_least(pick.weight) or pick
+        step = self.credit.after(pick, buffer)
+        if step[0] < 0 and (heaviest := buffer.heaviest()) is not pick:
+            # That may keep the run alive, and a new one would have to pay for the backlog again.
+            pick, step = heaviest, self.credit.after(heaviest, buffer)
+        return (pick, step) if step[0] >= 0 else None
+
+    def admitted(self, packet: Packet) -> None:
+        if self.credit is not None:
+            self.credit.add(packet)
+        self.inner.admitted(packet)
+
+    def resumed(self, rest: Packet) -> None:
+        self.inner.resumed(rest)
+
+    def decided(self, buffer: Buffer, packet: Packet | None) -> None:
+        if self.credit is not None and packet is not None:
+            certain, self._certain = self._certain, None
+            if certain is None:
+                earned = R * expected_gain(buffer) - buffer.heaviest().weight
+                self.credit.end_run(packet, max(0.0, earned))
+            elif certain[0] is packet:
+                self.credit.send(packet, certain[1], buffer)
+            else:  # The port sends an older packet of its stream, which no guarantee covers.
+                self.credit.end_run(packet, 0.0)
+        self.inner.decided(buffer, packet)
+
+    def dropped(self, packet: Packet) -> None:
+        if self.credit is not None:
+            self.credit.drop(packet)
+        self.inner.dropped(packet)

@@ -1,0 +1,147 @@
+"""What each pending packet has to lose by waiting: its *stake*.
+
+A packet that waits must later pay the price of room before its deadline, or be given up. So sending
+it now saves E[min(its density, that price)]. The price is over θ when, among the packets of density
+θ or more, the worst shortage of room reaches the packet's deadline.
+"""
+
+from bisect import bisect_left
+from math import inf, nextafter
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from switchd.core.buffer import Buffer
+from switchd.core.packet import Packet
+from switchd.schedulers.outlook.history import Floats, Ints
+from switchd.schedulers.outlook.scenarios import UNIT, Scenarios, units_of
+
+MOST_PENDING = 384  # Of a longer backlog, a sample stands for the whole.
+CANDIDATES = 8
+NEAR = 32  # A packet with room for fewer others than this may be crowded out within a bin.
+LEAST_CROWD, MOST_CROWD = 0.25, 0.9
+POWER = 2
+
+_DENSITY, _EXPIRES, _REMAINING = map(attrgetter, ("density", "expires", "remaining"))
+
+
+class View(NamedTuple):
+    """The scenarios, and the history up to the present that selects among them."""
+
+    scenarios: Scenarios
+    records: Floats
+    now: int
+
+
+class _Risks(NamedTuple):
+    tops: Floats  # Of bands of θ, each within one level.
+    widths: Floats
+    levels: Ints
+    spans: Ints  # Those of the pending packets, in bins.
+    chances: Floats  # [band, span]: that the price of room by then is over θ.
+
+
+def _risks(view: View, buffer: Buffer, offered: list[float] | None) -> _Risks:
+    """`offered` are the densities on offer for this very slot, whose own room is then left out."""
+    scenarios, packets = view.scenarios, buffer.sample(MOST_PENDING)
+    count, bin = len(packets), scenarios.bin
+    densities = np.fromiter(map(_DENSITY, packets), np.float64, count)
+    waits = np.fromiter(map(_EXPIRES, packets), np.int64, count) - (buffer.slot + bool(offered))
+    waits = -(-waits // bin)
+    if waits[-1] > 128:  # Far deadlines need no such detail.
+        shifts = np.maximum(0, np.frexp(waits)[1] - 3) * (waits > 128)
+        waits = np.minimum(-(-waits >> shifts) << shifts, 1 << 20)
+    if not offered:
+        offered = np.sort(densities)[np.arange(1, 5) * (count - 1) // 4].tolist()
+    amounts = np.full(count, len(buffer) / count)
+    if buffer.counts_bytes:
+        amounts *= np.fromiter(map(_REMAINING, packets), np.float64, count)
+    edges = scenarios.edges.tolist()
+    tops = np.array(sorted({*offered, *edges[: bisect_left(edges, offered[-1])]}))
+    widths = tops.copy()
+    widths[1:] -= tops[:-1]
+    spans = np.array(sorted(set(waits.tolist())))
+    cells = (tops - widths / 2).searchsorted(densities, "right") * len(spans)
+    units = units_of(amounts, scenarios.capacity)
+    demand = np.bincount(cells + spans.searchsorted(waits), units, (len(tops) + 1) * len(spans))
+    due = demand.astype(np.int64).reshape(-1, len(spans))[:0:-1].cumsum(0)[::-1].cumsum(1)
+    levels = scenarios.edges.searchsorted(tops)
+    free = scenarios.free(view.records, view.now, levels, spans)
+    if buffer.counts_bytes:  # The link may offer more or less than it does on average.
+        rooms = np.array([float(buffer.room(buffer.slot + span * bin)) for span in spans.tolist()])
+        extra = units_of(rooms, scenarios.capacity).astype(np.int64) - spans * UNIT
+        free = np.maximum(0, free + extra)
+    shortage = np.zeros((len(free), len(tops), len(spans) + 1), np.int64)
+    np.subtract(due, free, out=shortage[:, :, 1:])
+    reach = shortage.argmax(2) + np.arange(len(tops)) * (len(spans) + 1)
+    counts = np.bincount(reach.ravel(), minlength=shortage[0].size).reshape(len(tops), -1)
+    return _Risks(tops, widths, levels, spans, counts[:, :0:-1].cumsum(1)[:, ::-1] / len(free))
+
+
+def greatest_stake(view: View, buffer: Buffer, chain: list[Packet]) -> Packet:
+    """Of these chain packets, earliest first, when a bin is one slot of a slot link."""
+    offered = [packet.density for packet in chain]
+    tops, widths, _, spans, chances = _risks(view, buffer, offered)
+    places = spans.searchsorted([packet.expires - buffer.slot - 1 for packet in chain])
+    at_risk = chances[:, np.minimum(places, len(spans) - 1)] * (tops[:, None] <= offered)
+    return chain[int((at_risk * widths[:, None]).cumsum(0)[-1].argmax())]
+
+
+class Stakes:
+    """A table that serves for a bin or more. A row is the stake as a function of the density."""
+
+    def __init__(self, view: View, buffer: Buffer) -> None:
+        scenarios = view.scenarios
+        tops, widths, levels, spans, chances = _risks(view, buffer, None)
+        self._tops: list[float] = [*tops.tolist(), inf]
+        self._bottoms = [0.0, *self._tops]
+        self._ends: list[int] = (buffer.slot + spans * scenarios.bin).tolist()
+        far = np.zeros((len(spans) + 1, len(tops) + 1))
+        far[:-1, :-1] = chances.T
+        self._far = _rows(far, widths)
+        # Bins do not show packets that fall due together. For a packet with room for n others,
+        # that risk falls like the load of its level to a power of n, as in any queue.
+        loads = np.append(scenarios.loads[levels] / UNIT, 0.0).clip(LEAST_CROWD, MOST_CROWD)
+        near = [np.ones_like(loads), loads * loads if POWER == 2 else loads]
+        for _ in range(NEAR.bit_length() - 2):
+            near.append(near[-1] * near[-1])
+        self._near = _rows(np.array(near) * (1 - far[0]), widths)
+        self._piece = 1
+        if buffer.counts_bytes:
+            amounts = view.records[3, -64:]
+            self._piece = min(buffer.mtu, int(amounts.max()))
+
+    def best(self, buffer: Buffer) -> Packet:
+        """Go up the chain, a band at a time, until no later packet could have more at stake."""
+        tops, on_bytes, last = self._tops, buffer.counts_bytes, buffer.slot + 1
+        best = packet = buffer.earliest()
+        most = -1.0
+        for _ in range(32):
+            density, expires = packet.density, packet.expires
+            slack = expires - last
+            if on_bytes and (slack := (buffer.room(expires) - packet.remaining) // self._piece) < 0:
+                return packet  # It cannot finish, so the port drops it and asks again.
+            band = bisect_left(tops, density)
+            over = density - self._bottoms[band]
+            sums, slopes = self._far[bisect_left(self._ends, expires)]
+            stake, ceiling = sums[band] + over * slopes[band], sums[-1]
+            if slack < NEAR:
+                sums, slopes = self._near[slack.bit_length()]
+                stake, ceiling = stake + sums[band] + over * slopes[band], inf
+            if stake > most:
+                best, most = packet, stake
+            if ceiling <= most and not on_bytes:
+                return best
+            step = min(nextafter(tops[band], inf), 1.25 * density + 5e-324)
+            if (later := buffer.earliest_as_dense(step)) is None:
+                return best
+            packet = later
+        return best if most >= packet.density / 2 else buffer.heaviest()
+
+
+def _rows(chances: Floats, widths: Floats) -> list[tuple[list[float], list[float]]]:
+    """For each row, its integral up to each band, and its value in each."""
+    sums = np.zeros_like(chances)
+    (chances[:, :-1] * widths).cumsum(1, out=sums[:, 1:])
+    return list(zip(sums.tolist(), chances.tolist(), strict=True))
