@@ -1,4 +1,4 @@
-"""The options for reading a trace, which `compare` and `feed` share."""
+"""The options for reading a trace, which `compare`, `provision` and `feed` share."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -42,7 +42,8 @@ def load_traffic(
     trace, facts = reading.trace(traffic, path, warn), traffic.facts
     if facts.get("kind") == "capture":
         marks = ", ".join(f"{dscp}: {count:,}" for dscp, count in facts["dscp"].items())
-        seconds = f"{facts['seconds']:.9f}".rstrip("0").rstrip(".")
+        digits = 9 if facts["seconds"] < 1e6 else 6  # As many as a double holds.
+        seconds = f"{facts['seconds']:.{digits}f}".rstrip("0").rstrip(".")
         note(f"capture of {len(trace):,} packets over {seconds} s; by DSCP, {marks or 'none'}")
     elif facts.get("kind") == "recording":
         note(

@@ -92,7 +92,8 @@ class Reading:
 
             return read_capture(source, self._sorter(), warn)
         from switchd.traffic import recording
-        from switchd.traffic.tables.reader import TableOptions, read_table
+        from switchd.traffic.tables.options import TableOptions
+        from switchd.traffic.tables.reader import read_table
         from switchd.traffic.tables.split import has_table
 
         naming = parse_naming(self.columns)

@@ -8,6 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 from switchd.core.errors import InputError, quote
+from switchd.core.link import LinkChange
 from switchd.core.packet import MAX_DEADLINE
 from switchd.core.timetable import MILLISECOND, SECOND, Steady, Timetable
 from switchd.traffic.link import Link
@@ -34,8 +35,8 @@ class Traffic:
     suggested_slot: int | None = None  # A slot length to use if none is given.
     # A recording knows how long its slots were, in nanoseconds, and what its link did.
     slot: int | None = None
-    link: Any = None
-    link_changes: list[Any] = field(default_factory=list)
+    link: Any = None  # A ByteLink.
+    link_changes: list[LinkChange] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)  # About the file, for a result.
     notes: list[str] = field(default_factory=list)  # How it was read, for the user.
 

@@ -129,6 +129,8 @@ def test_the_order_of_day_and_month_can_be_given(read):
         ("time size flow\n0 1 a\n1 b\n", {}, "line 3 has 2 of 3 cells"),
         ("arrival,deadline\n0,1\n", {"bandwidth": False}, "no column weight"),
         ("No.,time,size\n1,1,5\n2,2,5\nTotal,3,10\n", {}, "line 4: the row 'Total'"),
+        ("frame.time_epoch,ip.ttl,frame.len,_ws.col.Info\n0,64,63,99,Echo\n", {}, "-E quote=d"),
+        ("frame.time_epoch,ip.ttl,frame.len,udp.port\n0,64,63,99,\n", {}, "-E quote=d"),
         ("0,3000\n", {}, "no header found.*--columns time,size"),
         ("Stamp,Len\n0,1\n", {}, "no column arrival.*--columns time=Stamp"),
         ("Stamp,Len\n0,1\n", {"columns": "time=Stmp"}, "unknown column 'Stmp'.*Stamp"),

@@ -5,9 +5,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 
 from switchd.core.errors import InputError, quote
-from switchd.traffic.tables.dates import is_timestamp, parse_timestamp
-
-__all__ = ["Numbers", "is_timestamp", "parse_timestamp", "split_unit"]
+from switchd.traffic.tables.dates import is_timestamp
 
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}

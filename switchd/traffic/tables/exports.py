@@ -18,6 +18,8 @@ SUMMARY = re.compile(
 
 _SUMMARY_HEADER = ["time", "source", "destination", "protocol", "length", "info"]
 _REMARKS = ("#", "Running as user", "Capturing on")
+_BARE_COMMA = re.compile(",(?! )")
+_FIELD_OF_A_LAYER = re.compile(r"(?!frame|_ws)\w+\.\w")
 _COUNT = re.compile(r"\d+ packets? (captured|dropped).*")
 
 
@@ -42,6 +44,8 @@ def batches(
     """Each line is one packet. A summary may hold bare commas, and quotes escaped either way."""
     width = max(index for index, name in enumerate(header) if name.strip()) + 1
     ends_in_summary = "info" in layout.found and layout.found["info"].index == width - 1
+    # tshark parts the values of a field that a packet has twice with a comma, and no space.
+    may_repeat = delimiter == "," and any(map(_FIELD_OF_A_LAYER.match, header))
     ways: list[dict[str, Any]] = [
         {"strict": True},
         {"strict": True, "escapechar": "\\"},
@@ -56,6 +60,8 @@ def batches(
                 row = next(csv.reader([line], **form, **way))
             except csv.Error:
                 continue
+            if len(row) > len(header) and may_repeat and len(_BARE_COMMA.findall(line)) >= width:
+                continue  # The extra cells need not be the summary's, so the others may be shifted.
             if ends_in_summary and len(row) > width:
                 return [*row[: width - 1], f"{delimiter} ".join(row[width - 1 :])]
             if not "".join(row[width:]).strip():
