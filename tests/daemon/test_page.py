@@ -26,14 +26,59 @@ def test_it_shows_mix_rs_odds_and_the_shares_and_keeps_names_as_text(page, serve
     daemon.send([CHAIN[0] | {"id": HOSTILE, "flow": HOSTILE}, *CHAIN[1:]])
     page.goto(daemon.url)
     expect(page.locator("#choices td:last-child")).to_have_text(["20%", "50%", "30%"])
-    expect(page.locator("#choices td").first).to_have_text(HOSTILE)
+    expect(page.locator("#choices td:first-child")).to_have_text(["h₁", "h₂", "h₃"])
+    expect(page.locator("#choices td").nth(1)).to_have_text(HOSTILE)
+    expect(page.locator("#delivery")).to_contain_text(HOSTILE)
     expect(page.locator("#flows")).to_contain_text(HOSTILE)
     assert page.locator("img").count() == 0 and painted(page, "buffer") > 10
     daemon.step(3)
-    expect(page.locator("#shares tr", has_text="fifo")).to_contain_text(f"{18 / 22:.2%}")
-    expect(page.locator("#ratio")).to_have_text(
-        f"{22 / daemon.status()['transmitted']['weight']:.3f}"
-    )
+    expect(page.locator("#shares tr", has_text="fifo")).to_contain_text(f"{18 / 22:.1%}")
+    share = daemon.status()["transmitted"]["weight"] / 22
+    expect(page.locator(".score")).to_have_text(f"{share:.1%} of the optimum")
+
+
+def test_a_byte_link_is_shown_in_its_units_and_can_be_changed(page, serve):
+    daemon = serve("--clock", "manual", "--bandwidth", "8kbit", "--delay", "20ms")
+    daemon.send([{"deadline_ms": ms} for ms in (100, 150)], weight=1, size=100, flow="alarm")
+    daemon.step(ms=200)
+    page.goto(daemon.url)
+    cells = ["alarm", "", "50.0%", "8 kbit/s", "4 kbit/s", "99 ms"]
+    expect(page.locator("#delivery td")).to_have_text(cells)
+    expect(page.locator(".score")).to_have_text("66.7% of the upper bound")
+    assert "guarded" not in page.locator("#scheduler").inner_text()
+    page.fill("#bandwidth", "64000")
+    page.keyboard.press("Enter")
+    expect(page.locator("#control-result")).to_contain_text("needs a unit")
+    page.fill("#bandwidth", "64kbit")
+    page.keyboard.press("Enter")
+    expect(page.locator("#link")).to_have_text("64 kbit/s, 20 ms delay")
+    page.click("#outage")
+    expect(page.locator("#link")).to_contain_text("down, on request")
+    page.click("#inject button")
+    expect(page.locator("#pending")).to_have_text("1")
+    page.click("text=Bring link up")
+    expect(page.locator("#link")).not_to_contain_text("down")
+    page.click("#step")
+    expect(page.locator("#control-result")).to_contain_text("At 213 ms the link had sent port0-3")
+
+
+@pytest.mark.parametrize("link", [[], ["--bandwidth", "64kbit", "--overhead", 40]])
+def test_the_example_asks_before_it_drops_anything_and_is_stepped_through(page, serve, link):
+    daemon = serve("--scheduler", "greedy", "--clock", "manual", *link)
+    daemon.send(weight=1, deadline=10**6, payload=1, id="precious")
+    page.goto(daemon.url)
+    page.click("#example")
+    expect(page.locator("#control-result")).to_contain_text("This drops 1 pending")
+    assert daemon.packet("precious")["state"] == "pending"
+    page.click("#example")
+    expect(page.locator("#pending")).to_have_text("5")
+    for id in "abd":
+        page.click("#step")
+        expect(page.locator("#just-sent td").nth(1)).to_have_text(id)
+    daemon.step(100)
+    expect(page.locator("#delivery")).to_contain_text("60.0%")
+    page.click("#reset")
+    expect(page.locator("#about-flows")).to_have_text("No packet has come yet.")
 
 
 def test_everything_works_by_keyboard(page, serve):

@@ -77,5 +77,5 @@ def test_a_withdrawal_is_seen_by_neither_and_a_reset_by_both():
 def test_the_optimum_can_be_switched_off():
     with client_for(optimum=False, demo=True) as client:
         status = client.get("/v1/port").json()
-        assert (status["optimum"], len(status["shadows"])) == (None, 4)
+        assert (status["optimum"], len(status["shadows"])) == (None, 5)
         assert "switchd_optimum" not in client.get("/metrics").text

@@ -49,7 +49,9 @@ def test_every_dashboard_query_has_data(tmp_path, serve, cleanup):
     feed = start(*SWITCHD, *map(local, services["feed"]["command"]), env=clean_environment())
 
     config = shutil.copytree(DEPLOY / "prometheus", tmp_path / "prometheus") / "prometheus.yml"
-    config.write_text(local(config.read_text()))
+    on_bytes = serve("--demo", "--bandwidth", "2Mbit", "--loss", "1%")
+    target = f'      - {{targets: ["127.0.0.1:{on_bytes.port}"], labels: {{instance: bytes}}}}\n'
+    config.write_text(local(config.read_text()) + target)
     flags = [f"--config.file={config}", f"--storage.tsdb.path={tmp_path / 'data'}"]
     prometheus = start(program("prometheus"), *flags, f"--web.listen-address=127.0.0.1:{web}")
     prometheus.wait_until(lambda: accepts_connections(web) and healthy("prometheus"))
@@ -68,8 +70,14 @@ def test_every_dashboard_query_has_data(tmp_path, serve, cleanup):
 
     second_hop_is_busy = 'rate(switchd_packets_transmitted_total{instance="port1"}[10s]) > 0'
     feed.wait_until(lambda: len(query(second_hop_is_busy)) == 3)
-    for target in (target for panel in DASHBOARD["panels"] for target in panel["targets"]):
-        for port, flow in [("port0", ".*"), ("port1", "(voice|bulk)")]:
+    for panel, target in ((p, target) for p in DASHBOARD["panels"] for target in p["targets"]):
+        ports = [("port0", ".*"), ("port1", "(voice|bulk)")]
+        if panel["fieldConfig"]["defaults"].get("noValue") == "Only with --bandwidth":
+            ports = [("bytes", ".*")]
+        elif "unless" in target["expr"]:  # Capacity in packets, and the guarantee.
+            wait_for(lambda: query('switchd_link_up{instance="bytes"}'))
+            assert not query(target["expr"], "bytes")
+        for port, flow in ports:
             found = wait_for(lambda: query(target["expr"], port, flow))  # noqa: B023
             for label in re.findall(r"{{(\w+)}}", target["legendFormat"]):
                 assert all(label in series["metric"] for series in found)
@@ -78,7 +86,7 @@ def test_every_dashboard_query_has_data(tmp_path, serve, cleanup):
     for variable in DASHBOARD["templating"]["list"]:
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
         offered.append({found["metric"][label] for found in query(series)})
-    assert offered == [{"port0", "port1"}, {"default", "voice", "video", "bulk"}]
+    assert offered == [{"port0", "port1", "bytes"}, {"default", "voice", "video", "bulk"}]
 
     for name in set(re.findall(r"switchd_\w+", (DEPLOY / "prometheus/alerts.yml").read_text())):
         assert query(name), f"an alert needs {name}"

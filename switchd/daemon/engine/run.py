@@ -44,6 +44,7 @@ class Run:
         self.delay = Histogram(DELAY_SLOTS)
         self.lateness = Histogram(LATENESS_SECONDS)
         self.slots_waited: Counter[str] = Counter()  # By flow, on a byte link.
+        self.last_sent: Packet | None = None
         self.bandwidth_since = 0  # The time at which the present bandwidth was set.
         self.scheduler_error: str | None = None
         self.scheduler_failures = 0
@@ -87,6 +88,7 @@ class Run:
 
     def _transmitted(self, packet: Packet, slot: int) -> None:
         self.index.settle(packet, None, slot)
+        self.last_sent = packet
         self.delay.observe(waited := slot - packet.arrival)
         if self.port.link is not None:
             self.slots_waited[packet.flow if packet.flow in self.port.flows else OTHER_FLOW] += (

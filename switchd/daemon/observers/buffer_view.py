@@ -6,6 +6,7 @@ from typing import Any
 from switchd.core.packet import Packet
 from switchd.core.port import Port
 from switchd.core.scheduler import Scheduler
+from switchd.daemon.engine.run import Run
 from switchd.daemon.observers.status import pending_fields
 from switchd.schedulers.mix_r import MixR, probability_of
 
@@ -14,27 +15,30 @@ SAMPLE_CHAIN = 60
 LONGEST_LISTED_CHAIN = 1000
 
 
-def buffer_view(port: Port) -> dict[str, Any]:
+def buffer_view(run: Run) -> dict[str, Any]:
+    port = run.port
     buffer, slot = port.buffer, port.slot
     length = buffer.chain_rank(buffer.earliest()) if len(buffer) else 0
     chain = list(buffer.chain()) if length <= SAMPLE_CHAIN else _sample_chain(port)
     odds = _odds(port, chain, length)
     likely = nlargest(SAMPLE_CHAIN, filter(None, odds or ()), key=(odds or {}).__getitem__)
 
+    def fields(packet: Packet) -> dict[str, Any]:
+        return pending_fields(packet, slot, buffer.counts_bytes)
+
     def marked(packets: list[Packet]) -> list[dict[str, Any]]:
         return [
-            pending_fields(packet, slot, buffer.counts_bytes)
-            | {"probability": None if odds is None else odds.get(packet, 0)}
+            fields(packet) | {"probability": None if odds is None else odds.get(packet, 0)}
             for packet in packets
         ]
 
     return {
         "slot": slot,
-        "pending": len(buffer),
-        "sample": [
-            pending_fields(packet, slot, buffer.counts_bytes)
-            for packet in buffer.sample(SAMPLE_PACKETS)
-        ],
+        "pending": port.pending_packets,
+        "next_event": port.next_event(),
+        "sending": port.sending and fields(port.sending),
+        "last_sent": run.last_sent and fields(run.last_sent),
+        "sample": [fields(packet) for packet in buffer.sample(SAMPLE_PACKETS)],
         "chain_length": length,
         "chain": marked(chain),
         "choices": marked([packet for packet in likely if odds and odds[packet]]),

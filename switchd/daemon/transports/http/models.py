@@ -104,6 +104,9 @@ class Marked(Pending):
 class BufferView(BaseModel):
     slot: int
     pending: int
+    next_event: int | None = Field(description="The next slot in which anything can happen.")
+    sending: Pending | None = Field(description="The packet of which a piece is on the link.")
+    last_sent: Pending | None
     sample: list[Pending]
     chain_length: int
     chain: list[Marked] = Field(description="Heaviest first; a sample, if it is long.")
@@ -122,6 +125,7 @@ class SchedulerInfo(BaseModel):
     rule: str
     options: dict[str, Any]
     guarantees: list[GuaranteeInfo]
+    on_bytes: bool = Field(description="Whether it runs on a link with a bandwidth.")
     reconstructed: bool
     source: str
 

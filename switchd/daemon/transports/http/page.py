@@ -45,7 +45,7 @@ async def get_file(name: str) -> Response:
 @router.get("/v1/buffer", tags=["watch"], response_model=models.BufferView)
 async def get_buffer(monitor: Current) -> Response:
     """A sample of the pending packets and of the chain, and the likeliest choices."""
-    return as_json(buffer_view(monitor.engine.port))
+    return as_json(buffer_view(monitor.engine.run))
 
 
 @router.get("/v1/schedulers", tags=["port"], response_model=list[models.SchedulerInfo])

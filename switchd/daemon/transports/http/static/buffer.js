@@ -1,25 +1,19 @@
-// The buffer plot, and the table of what may be sent in this slot.
+// The buffer plot, and the table of what may be sent next.
 
-import { byId, element, legendKey, number, percent, say, whole } from "./dom.js";
+import { OTHERS, colourOf, flowColours } from "./colours.js";
+import { byId, legendKey, number, percent, row, say, whole } from "./dom.js";
 import { Plot, linearScale, logScale } from "./plot.js";
+import { countsBytes, milliseconds, span, worth } from "./units.js";
 
-const COLOURS = ["--c0", "--c1", "--c2", "--c3", "--c4", "--c5"];
 const TABLE_ROWS = 6;
-const flowColours = new Map();
-
-function colourOf(flow) {
-  if (!flowColours.has(flow) && flowColours.size < COLOURS.length) {
-    flowColours.set(flow, COLOURS[flowColours.size]);
-  }
-  return flowColours.get(flow) ?? "--quiet";
-}
+const MOST_LABELS = 9;
 
 // An axis grows at once and shrinks slowly, so that it does not jump with every frame.
 function steadyAxis(smallestStep) {
   let top = 0;
   return (values) => {
     const high = values.length ? Math.max(...values) : top || 10;
-    const sorted = values.toSorted((a, b) => a - b);
+    const sorted = values.filter((value) => value > 0).sort((a, b) => a - b);
     top = high < top / 40 ? high : Math.max(high, 0.995 * top);
     const isSkewed = high > 50 * sorted[Math.floor(sorted.length / 4)];
     return isSkewed ? logScale(sorted[0], top) : linearScale(0, 1.03 * top, smallestStep);
@@ -27,52 +21,61 @@ function steadyAxis(smallestStep) {
 }
 const [across, up] = [steadyAxis(1), steadyAxis(0)];
 
-export function showBuffer(picture) {
-  const { sample, chain, choices, pending } = picture;
-  const shown = [...sample, ...chain, ...choices];
-  const scales = [across(shown.map((p) => p.deadline)), up(shown.map((p) => p.weight))];
-  const plot = new Plot(byId("buffer"), ...scales, "slots left", "weight");
-  const at = (packet) => plot.at(packet.deadline, packet.weight);
+const subscript = (n) => [...String(n)].map((digit) => "₀₁₂₃₄₅₆₇₈₉"[digit]).join("");
 
-  if (!pending) plot.text("Nothing is pending. Inject some packets.", plot.middle, "--text");
-  plot.line(chain.map(at), "--text", 1.5);
-  const byColour = new Map();
-  for (const packet of shown) {
-    const colour = colourOf(packet.flow);
-    (byColour.get(colour) ?? byColour.set(colour, []).get(colour)).push(at(packet));
-  }
-  for (const [colour, points] of byColour) plot.dots(points, colour, pending > 300 ? 2 : 4);
-
-  const labelled = [];
-  for (const packet of choices) {
-    const [x, y] = at(packet);
-    const radius = (pending > 300 ? 3 : 6) + 9 * Math.sqrt(packet.probability);
-    plot.ring([x, y], radius);
-    if (labelled.every(([lx, ly]) => Math.abs(lx - x) > 64 || Math.abs(ly - y) > 14)) {
-      // No packet lies to the left of the chain, so labels go there if there is room.
-      const side = x - radius > 90 ? -1 : 1;
-      const place = [x + side * (radius + 4), y + side * 4];
-      plot.text(percent(packet.probability), place, "--text", side < 0 ? "right" : "left");
-      labelled.push([x, y]);
-    }
-  }
-
-  const keys = [...flowColours].map(([flow, colour]) => legendKey(flow, colour));
-  if (byColour.has("--quiet")) keys.push(legendKey("other flows", "--quiet"));
-  byId("flows").replaceChildren(...keys);
-  const part = `a sample of ${whole(pending)} packets; chain of ${whole(picture.chain_length)}`;
-  say("sampled", sample.length < pending || chain.length < picture.chain_length ? part : "");
-  showChoices(picture);
+// The names h₁, h₂, … by packet id. Of a sampled chain only the first is known.
+function chainNames({ chain, chain_length: length }) {
+  const known = chain.length < length ? chain.slice(0, 1) : chain;
+  return new Map(known.map(({ id }, i) => [id, `h${subscript(i + 1)}`]));
 }
 
-function showChoices({ chain, choices }) {
+export function showBuffer(port, view) {
+  const { sample, chain, choices, pending, last_sent: sent } = view;
+  const bytes = countsBytes(port);
+  const left = ({ deadline }) => (bytes ? milliseconds(port, deadline) : deadline);
+  const shown = [...sample, ...chain, ...choices];
+  const marks = [[view.sending, "on the link"], [sent?.deadline >= 0 && sent, "just sent"]].filter(([packet]) => packet);
+  const all = [...shown, ...marks.map(([packet]) => packet)];
+  const titles = bytes ? ["milliseconds left", "weight for each kB left"] : ["slots left", "weight"];
+  const plot = new Plot(byId("buffer"), across(all.map(left)), up(all.map(worth)), ...titles);
+  const at = (packet) => plot.at(left(packet), worth(packet));
+
+  if (!pending) plot.text("Nothing is pending. Inject some packets, or start the example.", plot.middle);
+  plot.path(chain.map(at));
+  const byColour = Map.groupBy(shown, (packet) => colourOf(packet.flow));
+  for (const [colour, packets] of byColour) plot.dots(packets.map(at), colour, pending > 300 ? 2 : 4);
+  const radius = ({ probability }) => (pending > 300 ? 3 : 6) + 9 * Math.sqrt(probability ?? 0);
+  for (const packet of choices) plot.ring(at(packet), radius(packet));
+  for (const [packet] of marks) plot.square(at(packet), colourOf(packet.flow));
+
+  const names = chainNames(view);
+  const labelled = new Map([...choices, ...chain].map((packet) => [packet.id, packet]));
+  for (const packet of [...labelled.values()].slice(0, MOST_LABELS)) {
+    const words = [names.get(packet.id), packet.probability && percent(packet.probability)];
+    plot.label(words.filter(Boolean).join(" "), at(packet), radius(packet));
+  }
+  for (const [packet, words] of marks) plot.label(words, at(packet), 6);
+
+  const keys = [...flowColours].map(([flow, colour]) => legendKey(flow, colour));
+  if (byColour.has(OTHERS)) keys.push(legendKey("other flows", OTHERS));
+  byId("flows").replaceChildren(...keys);
+  const part = `a sample of ${whole(pending)} packets; chain of ${whole(view.chain_length)}`;
+  const waiting = pending - (view.sending ? 1 : 0);
+  say("sampled", sample.length < waiting || chain.length < view.chain_length ? part : "");
+  for (const word of document.querySelectorAll(".best")) word.textContent = bytes ? "most valuable" : "heaviest";
+  showChoices(port, view, names);
+}
+
+function showChoices(port, { chain, choices, last_sent: sent }, names) {
+  const cells = ({ id, flow, weight, deadline }) => [id, flow, number(weight), deadline < 0 ? "–" : span(port, deadline)];
   const listed = [...choices, ...chain.filter((packet) => !packet.probability)].slice(0, TABLE_ROWS);
   const rows = listed
-    .sort((a, b) => b.weight - a.weight)
-    .map(({ id, flow, weight, deadline, probability }) => {
-      const chance = probability === null ? "–" : percent(probability);
-      const cells = [id, flow, number(weight), whole(deadline), chance];
-      return element("tr", "", ...cells.map((text) => element("td", "", text)));
+    .sort((a, b) => worth(b) - worth(a))
+    .map((packet) => {
+      const chance = packet.probability === null ? "–" : percent(packet.probability);
+      return row([names.get(packet.id) ?? "", ...cells(packet), chance]);
     });
   byId("choices").replaceChildren(...rows);
+  byId("just-sent").replaceChildren(...(sent ? [row(["", ...cells(sent), "just sent"])] : []));
+  say("left-heading", countsBytes(port) ? "Time left" : "Slots left");
 }

@@ -20,6 +20,14 @@ export function legendKey(name, colour) {
   return element("span", "key", dot, name);
 }
 
+export const row = (cells) => element("tr", "", ...cells.map((cell) => element("td", "", cell)));
+
+export function bar(share, colour) {
+  const fill = element("i", "");
+  Object.assign(fill.style, { width: `${100 * share}%`, background: `var(${colour})` });
+  return element("span", "bar", fill);
+}
+
 const plain = new Intl.NumberFormat("en", { maximumSignificantDigits: 6 });
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 4 });
 const isExtreme = (value) => value >= 1e15 || (value > 0 && value < 1e-3);

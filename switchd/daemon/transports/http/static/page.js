@@ -4,8 +4,10 @@ import { Refusal, call, hasToken, setToken } from "./api.js";
 import { showBuffer } from "./buffer.js";
 import { connectControls, showControls } from "./controls.js";
 import { byId, percent, say, whole } from "./dom.js";
+import { showFlows } from "./flows.js";
 import { showHistory } from "./history.js";
 import { showShares } from "./shares.js";
+import { countsBytes, rate, span, time } from "./units.js";
 
 const POLL_MS = 250;
 const RETRY_MS = 1000;
@@ -13,14 +15,26 @@ const main = document.querySelector("main");
 let schedulers;
 let refresh = () => {};
 
+function aboutLink(port) {
+  const speed = countsBytes(port) ? rate(port.bandwidth_now) : `${whole(port.rate)} slots a second`;
+  const causes = port.down_by.map((cause) => (cause === "request" ? "on request" : `waiting for the ${cause}`));
+  return [
+    port.up ? speed : `down, ${causes.join(" and ")}`,
+    port.delay_ms && `${time(port.delay_ms)} delay`,
+    port.jitter_ms && `${time(port.jitter_ms)} jitter`,
+    port.loss && `${percent(port.loss, 1)} loss`,
+  ].filter(Boolean).join(", ");
+}
+
 function showStatus(port) {
   document.title = `switchd ${port.name}`;
   say("name", port.name);
   say("state", port.clock === "manual" ? "manual clock" : port.paused ? "paused" : "running");
-  say("slot", whole(port.slot));
+  say("slot-heading", countsBytes(port) ? "Time" : "Slot");
+  say("slot", span(port, port.slot));
+  say("link", aboutLink(port));
+  byId("link").className = port.up ? "" : "failed";
   say("pending", whole(port.pending.packets));
-  say("through", port.received.weight ? percent(port.transmitted.weight / port.received.weight, 1) : "–");
-  say("ratio", port.optimum?.weight ? (port.optimum.ratio?.toFixed(3) ?? "∞") : "–");
   const troubles = [
     port.scheduler_error && `Mix-R has taken over: ${port.scheduler_error}`,
     ...Object.values(port.shadows).map(({ error }) => error && `A shadow goes on as Mix-R: ${error}`),
@@ -45,10 +59,10 @@ function showAbsence(error) {
 }
 
 async function poll() {
-  let port, picture;
+  let port, view;
   try {
     schedulers ??= await call("GET", "schedulers");
-    [port, picture] = await Promise.all([call("GET", "port"), call("GET", "buffer")]);
+    [port, view] = await Promise.all([call("GET", "port"), call("GET", "buffer")]);
   } catch (error) {
     showAbsence(error);
     return RETRY_MS;
@@ -57,7 +71,8 @@ async function poll() {
   [main.hidden, main.className] = [false, ""];
   showStatus(port);
   showControls(port, schedulers);
-  showBuffer(picture);
+  showFlows(port);
+  showBuffer(port, view);
   showHistory(port);
   showShares(port);
   return POLL_MS;
