@@ -31,7 +31,7 @@ fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
 # The image's pinned dependencies. Needs uv.
 pins:
 	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		pyproject.toml --output-file deploy/image/requirements.txt
+		--no-emit-package iotcore pyproject.toml --output-file deploy/image/requirements.txt
 	echo hatchling | uv pip compile --quiet --universal --python-version 3.11 --no-header \
 		--no-annotate - --output-file deploy/image/build-requirements.txt
 

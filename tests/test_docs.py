@@ -41,7 +41,10 @@ def test_the_readmes_comparison_prints_what_it_shows(tmp_path):
     assert printed == "".join(line for line in lines if not line.startswith("$ "))
 
 
-@pytest.mark.parametrize("page", ["experiments.md", "traces.md", "writing-a-scheduler.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["experiments.md", "traces.md", "bandwidth.md", "workloads.md", "writing-a-scheduler.md"],
+)
 def test_offline_commands_run(page, tmp_path):
     for name, content in re.findall(r"(?s)Save this as `(\S+)`:\n\n```\w+\n(.*?)```", text(page)):
         (tmp_path / name).write_text(content)

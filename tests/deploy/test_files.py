@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import yaml
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from switchd import __version__
 from switchd.daemon.settings.loading import load_settings
@@ -48,7 +49,8 @@ def test_the_images_pins_satisfy_the_projects_dependencies():
     pins = dict(re.findall(r"(?m)^(\S+)==(\S+)", (DEPLOY / "image/requirements.txt").read_text()))
     for text in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
         requirement = Requirement(text)
-        assert pins[requirement.name] in requirement.specifier
+        if requirement.name != "iotcore":  # The image has no embedded broker.
+            assert pins[canonicalize_name(requirement.name)] in requirement.specifier
 
 
 def test_the_alert_rules_fire_when_they_should():

@@ -96,6 +96,8 @@ class Player:
                     await asyncio.sleep(0)
             finally:
                 self.on.transmit.remove(note)
+            for listener in self.on.step:
+                listener()
             return sent
 
     def set_down(self, cause: str, is_down: bool) -> None:

@@ -53,6 +53,8 @@ def _from_file(path: Path) -> dict[str, Any]:
 
 
 def _names_a_file(key: str, kind: object, value: str) -> bool:
+    if key == "classes":
+        return value != "auto"
     return not looks_like_rate(value) if key == "bandwidth" else kind == Path | None
 
 
