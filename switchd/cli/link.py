@@ -11,11 +11,14 @@ from switchd.core.errors import InputError, unknown
 from switchd.core.port import Overflow
 from switchd.traffic.link_options import HELP, LinkOptions
 
+LINK = "The link"  # A heading in --help.
+
 
 def _option(name: str) -> Any:
     metavar, sentence = HELP[name]
     default = getattr(LinkOptions, name)
-    return option(metavar, sentence if default is None else f"{sentence}  [default: {default}]")
+    sentence += "" if default is None else f"  [default: {default}]"
+    return option(metavar, sentence, rich_help_panel=LINK)
 
 
 Bandwidth = Annotated[str | None, _option("bandwidth")]
@@ -39,7 +42,21 @@ Schedulers = Annotated[
     ),
 ]
 Runs = Annotated[int, option("N", "Average over this many seeds.", min=1)]
-Capacity = Annotated[int | None, option("N", "Hold at most this many packets.", min=1)]
+Capacity = Annotated[
+    int | None, option("N", "Hold at most this many packets.", min=1, rich_help_panel=LINK)
+]
+OverflowPolicy = Annotated[
+    str,
+    option("POLICY", "When the buffer is full, drop-lightest or drop-tail.", rich_help_panel=LINK),
+]
+SlotLinkFile = Annotated[
+    Path | None,
+    option(
+        "FILE",
+        "Send one packet, of any size, for each line of this Mahimahi trace.",
+        rich_help_panel=LINK,
+    ),
+]
 
 
 def checked_overflow(policy: str, capacity: int | None) -> Overflow:

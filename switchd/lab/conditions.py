@@ -13,7 +13,7 @@ from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.core.wire import Wire
 from switchd.schedulers.fifo import Fifo
 from switchd.traffic.link import Link
-from switchd.traffic.link_options import WIRE_OPTIONS, LinkOptions
+from switchd.traffic.link_options import LinkOptions
 from switchd.traffic.source import Warn
 from switchd.traffic.timing import Traffic
 from switchd.traffic.trace import Trace
@@ -158,17 +158,20 @@ def conditions_for(
         if changes:
             warn("the link that is given replaces the recorded one, with its outages and changes")
         changes = ()
-    if own is not None and timetable is None:
+    if own is not None and timetable is not None:
+        warn(
+            "the packets' sizes are ignored with --link; give that file to --bandwidth to use them"
+        )
+    elif own is not None:
+        if options.bandwidth is None and options.size is not None:
+            warn("--size changes nothing: every recorded packet has a size of its own")
         kept = {
             name: getattr(own, name) for name in ("mtu", "overhead") if not options.is_given(name)
         }
         bandwidth = own.bandwidth if options.bandwidth is None else options.bandwidth
         options = replace(options, bandwidth=bandwidth, **kept)
     link = options.byte_link(slot, warn)
-    if link is None and trace_slot is None and timetable is None:
-        for name in WIRE_OPTIONS[:2]:
-            if getattr(options, f"{name}_ns"):
-                warn(f"a slot is taken as 1 ms, to add --{name} to it; --slot gives another length")
-                break
     wire = options.delay_ns, options.jitter_ns, options.loss_share
+    if link is None and trace_slot is None and timetable is None and any(wire):
+        warn("a slot is taken as 1 ms, to give delays in milliseconds; --slot gives another length")
     return Conditions(link, tuple(changes), trace_slot, timetable, *wire)

@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any, TypedDict
 
 from switchd.core.errors import InputError, unknown
+from switchd.core.timetable import MILLISECOND
 from switchd.lab.conditions import Conditions, conditions_for
 from switchd.traffic.files import Reading, trace_of_frame
 from switchd.traffic.link_options import HELP, LinkOptions
@@ -69,6 +70,11 @@ def _fitted(trace: Trace, reading: Reading, warn: Warn) -> Trace:
         raise InputError(
             f"this trace was laid out in slots of {format_duration(trace.slot)}; "
             "for another length, give slot to read_trace or generate"
+        )
+    if reading.bandwidth and not slot and trace.slot and trace.slot > MILLISECOND:
+        warn(
+            f"this trace was laid out in slots of {format_duration(trace.slot)}, so its times are "
+            "that coarse; give the bandwidth to read_trace too, or confirm the length with slot="
         )
     sizes = trace.sizes
     missing = len(trace) if sizes is None else sizes.count(None)

@@ -33,7 +33,9 @@ def render_report(document: Document, title: str) -> str:
         whole="weight offered" if best is None else reference,
         about_shares=_about_shares(document),
         shares=_shares(document),
-        about_gain="" if best is None else f"The {reference} is for the weight sent by that time.",
+        about_gain=""
+        if best is None
+        else f"At each time, the {reference} is that for the weight sent until then.",
         gain=_gain_chart(document),
         flows=_flows(document["results"]),
         about_delay=(

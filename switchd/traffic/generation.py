@@ -91,12 +91,17 @@ def _with_size(packets: Iterator[Arrival], size: int) -> Iterator[SizedArrival]:
         yield SizedArrival(slot - first.slot, weight, deadline, flow, size)
 
 
+def usual_workload(bandwidth: float) -> str:
+    """The workload with sizes that suits a link of this many bit/s."""
+    return "gateway" if bandwidth < 300_000 else "call"
+
+
 def demo_arrivals(bandwidth: float, slot: int | Fraction, seed: int) -> Iterator[SizedArrival]:
     """Endless traffic that overloads any byte link by 40%, at under 1,000 packets a second.
 
     Far from the bandwidth that a workload is made for, its sizes are scaled and not its rates.
     """
-    name = "gateway" if bandwidth < 300_000 else "call"
+    name = usual_workload(bandwidth)
     usual = SIZED_WORKLOADS[name].bandwidth
     made_for = min(max(bandwidth, usual / 8), 2 * usual)
     scale = (bandwidth or made_for) / made_for

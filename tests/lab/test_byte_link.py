@@ -133,6 +133,7 @@ def test_an_outage_of_a_slot_link_costs_the_optimum_too_and_voids_guarantees():
     [
         (ROWS, {}, "sizes are ignored"),
         (ROWS, {"bandwidth": "1Mbit", "size": 5}, "size changes nothing"),
+        (switchd.generate("call", slots=2, slot="20ms"), {"bandwidth": "1Mbit"}, "that coarse"),
         ([(0, 1, 1)], {"mtu": 1500}, "--mtu changes nothing"),
         ([(0, 1, 1)], {"delay": "1s"}, "taken as 1 ms"),
     ],

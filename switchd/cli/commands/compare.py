@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 from switchd.cli import link as links
 from switchd.cli import traces
-from switchd.cli.arguments import LinkFile, OverflowPolicy, Seed, option
+from switchd.cli.arguments import Seed, option
 from switchd.cli.output import Format, FormatOption, note, stages, warn
 from switchd.core.errors import InputError
 
@@ -18,14 +18,14 @@ def command(
     delay: links.Delay = None,
     jitter: links.Jitter = None,
     loss: links.Loss = None,
-    link: LinkFile = None,
+    link: links.SlotLinkFile = None,
     seed: Seed = 0,
     runs: links.Runs = 1,
     optimum: Annotated[
         bool, option(None, "Compute the optimum, or with --bandwidth an upper bound on it.")
     ] = True,
     capacity: links.Capacity = None,
-    overflow: OverflowPolicy = "drop-lightest",
+    overflow: links.OverflowPolicy = "drop-lightest",
     per_flow: Annotated[bool, option(None, "Give results for each flow.", "--per-flow")] = False,
     report: Annotated[Path | None, option("FILE.html", "Write a report with charts.")] = None,
     slot: traces.Slot = None,

@@ -34,7 +34,12 @@ def command(
         str | None, option("TIME", "Packets with sizes arrive for this long, such as 90s or 5min.")
     ] = None,
     bandwidth: Annotated[
-        str | None, option("RATE|FILE", "The load is a share of this link's mean bandwidth.")
+        str | None,
+        option(
+            "RATE|FILE",
+            "The load is a share of this link's mean bandwidth.",
+            rich_help_panel=link.LINK,
+        ),
     ] = None,
     size: link.Size = None,
     overhead: link.Overhead = None,

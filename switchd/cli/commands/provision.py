@@ -1,7 +1,7 @@
 from typing import Annotated, Any
 
 from switchd.cli import link, traces
-from switchd.cli.arguments import OverflowPolicy, Seed, option
+from switchd.cli.arguments import Seed, option
 from switchd.cli.output import (
     Format,
     FormatOption,
@@ -32,7 +32,7 @@ def command(
     seed: Seed = 0,
     runs: link.Runs = 1,
     capacity: link.Capacity = None,
-    overflow: OverflowPolicy = "drop-lightest",
+    overflow: link.OverflowPolicy = "drop-lightest",
     slot: traces.Slot = None,
     speed: traces.Speed = 1,
     classes: traces.Classes = None,

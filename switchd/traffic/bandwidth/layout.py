@@ -22,7 +22,10 @@ _ROLES = {
     "rate": "bandwidth rate throughput bw capacity speed bitrate datarate goodput",
     "time": "time timestamp t ts elapsed offset at start date datetime",
 }
-_SHARE_UNITS = ("%", "pct", "percent", "fraction", "ratio")
+PERCENT_UNITS = ("%", "pct", "percent")
+FRACTION_UNITS = ("fraction", "ratio")
+_SHARE_UNITS = PERCENT_UNITS + FRACTION_UNITS
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])(\W|$)|##+[,;\t]")
 _QUANTITY = re.compile(r"[+-]?[.,]?\d[\d.,'’]*(?:[eE][+-]?\d+)?\s*(\D*)")
 _WORD = re.compile(r"%|[^\W_]+")
 
@@ -116,33 +119,31 @@ def _is_value(cell: str) -> bool:
     )
 
 
+def is_comment(text: str) -> bool:
+    return text.startswith("#") and not _SPREADSHEET_ERROR.match(text)
+
+
 def find_layout(lines: Iterator[tuple[int, str]]) -> Layout:
     """Reads up to the first line of data. A header may be written as a comment."""
     header: Layout | None = None
-    titles: list[tuple[int, str]] = []
+    titles, above = 0, None  # `above` is the line before, if that is neither data nor a comment.
     for number, line in lines:
         if not (text := line.strip().strip(",;|")):
             continue
-        if text.startswith(("{", "[")) and not titles:
+        if text.startswith(("{", "[{", '["', "[[")) or text == "[":
             raise InputError("this is JSON; a bandwidth log is a table with a time and a rate")
-        if header and not text.startswith("#"):
-            cells, time = cells_of(line, header.delimiter), header.columns["time"].position
-            if any(map(str.isdigit, "".join(cells[time : time + 1]))):
-                return header._replace(first=(number, line))
-        for delimiter in DELIMITERS:
-            cells = cells_of(line, delimiter)
-            if cells and _is_value(cells[0]) and (delimiter in text or delimiter == SPACES):
-                if delimiter == "," and not all(map(_is_value, cells[:2])):
-                    continue  # Those were decimal commas.
-                if len(cells) == 1 or any(map(str.isdigit, cells[1])) or cells[1].lower() == "down":
-                    return _without_header(delimiter, cells, (number, line), titles)
-        if header and not text.startswith("#"):
-            raise InputError(f"line {number}: {quote(text)} has no time")
-        header = _as_header(number, line) or header
-        titles.append((number, text))
-        if len(titles) > MAX_TITLE_LINES and not text.startswith("#"):
+        if is_comment(text):
+            header, above = header or _as_header(number, line), None
+        elif header and (with_units := _with_units(header, line)):
+            header = with_units
+        elif header:
+            return header._replace(first=(number, line))
+        elif row := _as_row(line):
+            return _without_header(*row, (number, line), above)
+        elif (titles := titles + 1) > MAX_TITLE_LINES:
             break
-        del titles[: -MAX_TITLE_LINES - 1]
+        else:
+            header, above = _as_header(number, line), (number, text)
     if header:
         raise InputError("it has a header and no rows")
     raise InputError(
@@ -153,10 +154,42 @@ def find_layout(lines: Iterator[tuple[int, str]]) -> Layout:
     )
 
 
-def _as_header(number: int, line: str) -> Layout | None:
-    is_comment = line.lstrip().startswith("#")
+def _as_row(line: str) -> tuple[str, list[str]] | None:
+    """The delimiter and the cells, if the line is data."""
     for delimiter in DELIMITERS:
-        names = cells_of(line.lstrip("# ") if is_comment else line, delimiter)
+        cells = cells_of(line, delimiter)
+        if not cells or not _is_value(cells[0]) or delimiter not in f"{line} ":
+            continue
+        if len(cells) == 1:
+            return delimiter, cells if delimiter == SPACES else [*cells, ""]
+        # A comma that leaves no second value was a decimal one.
+        if _is_value(cells[1]) or (delimiter != "," and re.search(r"\d|^down$", cells[1])):
+            return delimiter, cells
+    return None
+
+
+def _with_units(header: Layout, line: str) -> Layout | None:
+    """The header with the units of this line, if it is a row of units."""
+    cells = [cell.strip("()[] -") for cell in cells_of(line, header.delimiter)]
+    if any(map(str.isdigit, line)) or not any(map(_is_unit, cells)):
+        return None
+    units = dict(enumerate(cells))
+    columns = {}
+    for role, column in header.columns.items():
+        unit = units.get(column.position, "")
+        if unit and column.unit and _scale(unit) != _scale(column.unit):
+            raise InputError(f"the column {quote(column.name)} has {quote(unit)} below its name")
+        columns[role] = column._replace(unit=column.unit or unit)
+    return header._replace(columns=columns)
+
+
+def _scale(unit: str) -> object:
+    return time_unit(unit) or rate_unit(unit) or unit.lower() in PERCENT_UNITS
+
+
+def _as_header(number: int, line: str) -> Layout | None:
+    for delimiter in DELIMITERS:
+        names = cells_of(line.lstrip("# "), delimiter)
         found = _columns_of(names)
         # Between spaces, a sentence could pass for a header.
         is_prose = delimiter == SPACES and not all(_meaning(name)[0] for name in names[:2])
@@ -171,12 +204,14 @@ def _as_header(number: int, line: str) -> Layout | None:
 
 
 def _without_header(
-    delimiter: str, cells: list[str], first: tuple[int, str], titles: list[tuple[int, str]]
+    delimiter: str, cells: list[str], first: tuple[int, str], above: tuple[int, str] | None
 ) -> Layout:
     """A time and a rate, and then a delay and a loss, which their units tell apart."""
-    if titles and not titles[-1][1].startswith("#"):
-        number, text = titles[-1]
+    if above is not None:
+        number, text = above
         names = cells_of(text, delimiter)
+        if any(map(_is_value, names[1:])) and len(names) == len(cells):
+            raise InputError(f"line {number}: {quote(names[0])} is not a time")
         if len(names) == len(cells) > 1 or (len(cells) == 1 and _meaning(text)[0] == "rate"):
             missing = [role for role in ("time", "rate") if role not in _columns_of(names)]
             raise InputError(

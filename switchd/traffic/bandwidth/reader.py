@@ -17,7 +17,14 @@ from switchd.core.bandwidth import (
 from switchd.core.errors import InputError, quote
 from switchd.core.timetable import SECOND
 from switchd.core.units import format_rate, format_time, rate_doubt, rate_unit, time_unit
-from switchd.traffic.bandwidth.layout import Layout, cells_of, find_layout
+from switchd.traffic.bandwidth.layout import (
+    FRACTION_UNITS,
+    PERCENT_UNITS,
+    Layout,
+    cells_of,
+    find_layout,
+    is_comment,
+)
 from switchd.traffic.link import milliseconds_of
 from switchd.traffic.source import Warn, lines_of, name_of, open_source
 from switchd.traffic.tables.cells import Numbers
@@ -42,7 +49,7 @@ def read_bandwidth_file(
         if layout.columns:
             bandwidth: Bandwidth = _Log(layout, rows, decimal, notes).bandwidth()
         else:
-            bare = ((number, line.strip().strip(',;"')) for number, line in rows)
+            bare = ((number, line.strip().strip('"')) for number, line in rows)
             bandwidth = MahimahiBandwidth(milliseconds_of(bare))
     for note in dict.fromkeys(notes):
         warn(f"{name_of(path)}: {note}")
@@ -72,8 +79,7 @@ class _Log:
             cells = (c for column in self._cells.values() for c in column if not is_timestamp(c))
             self._numbers.learn(_split(cell)[0] for cell in cells)
         self._has_unit = {
-            role: bool(column.unit)
-            or any(_split(c)[1] not in ("", "down") for c in self._cells[role])
+            role: bool(column.unit) or any(all(_split(cell)) for cell in self._cells[role])
             for role, column in layout.columns.items()
         }
         self._date_order = order_shown_by(self._cells["time"])
@@ -84,8 +90,8 @@ class _Log:
         delimiter, header, columns, _ = self._layout
         width = len(header or columns)
         for number, line in lines:
-            cells = cells_of(line.partition(" #")[0], delimiter)
-            if not cells or cells[0].startswith("#") or cells == header:
+            cells = cells_of(line.partition(" # ")[0], delimiter)
+            if not cells or is_comment(line.lstrip()) or cells == header:
                 continue
             if len(cells) > width:
                 hint = "; a decimal comma needs semicolons between cells" * (delimiter == ",")
@@ -129,7 +135,9 @@ class _Log:
     def _column(self, role: str, convert: Callable[[str], Value]) -> list[Value]:
         """An empty delay or loss is as in the row above, and 0 in the first."""
         values: list[Value] = []
-        for line, cell in zip(self._lines, self._cells.get(role, ()), strict=False):
+        if role in ("delay", "loss") and not any(self._cells.get(role, ())):
+            return values
+        for line, cell in zip(self._lines, self._cells[role], strict=True):
             if not cell and role in ("time", "rate"):
                 raise InputError(f"line {line} has no {role}")
             try:
@@ -199,9 +207,9 @@ class _Log:
 
     def _loss(self, cell: str) -> float:
         number, unit = self._quantity("loss", cell)
-        if unit.lower() in ("%", "pct", "percent"):
+        if unit.lower() in PERCENT_UNITS:
             number /= 100
-        elif number and unit.lower() not in ("fraction", "ratio"):
+        elif number and unit.lower() not in FRACTION_UNITS:
             if unit or number > 1 or self._has_unit["loss"]:
                 raise InputError("needs a percent sign, in its cell or in a header like loss_%")
             self._notes.append(
