@@ -17,13 +17,10 @@ from switchd.lab.playing import optimum_by
 from switchd.lab.simulation import SchedulerLike, fresh_scheduler
 from switchd.lab.trial import Setup as Setup
 from switchd.lab.trial import Trial
-from switchd.schedulers.registry import BUILT_IN
 from switchd.traffic.load import busy_slots
 from switchd.traffic.trace import Trace
 
-USUAL_SCHEDULERS = tuple(
-    n for n in ("fifo", "edf", "greedy", "mix-r", "plan-edf", "guarded", "outlook") if n in BUILT_IN
-)
+USUAL_SCHEDULERS = ("fifo", "edf", "greedy", "mix-r", "plan-edf", "guarded", "outlook")
 TIMELINE_POINTS = 200
 
 Document = dict[str, Any]

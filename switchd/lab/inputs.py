@@ -39,8 +39,10 @@ class Options(TypedDict, total=False):
 
 def prepare(packets: Packets, options: Options) -> tuple[Trace, Conditions]:
     """Doubts become warnings, which point at the caller of the public function."""
-    if not options and type(packets) is Trace and packets.sizes is None:
-        return packets, Conditions(slot=packets.slot)
+    if not hasattr(packets, "columns"):
+        packets = as_trace(packets)
+        if not options and packets.sizes is None:  # Searches make thousands of such small calls.
+            return packets, Conditions(slot=packets.slot)
     given: dict[str, Any] = {key: value for key, value in options.items() if value is not None}
     if strays := [key for key in options if key not in Options.__annotations__]:
         raise InputError(unknown("option", strays[0], Options.__annotations__))
@@ -48,14 +50,14 @@ def prepare(packets: Packets, options: Options) -> tuple[Trace, Conditions]:
     slot = str(given.pop("slot")) if "slot" in given else None
     reading = Reading(slot, **given, **link.for_reading())
     doubts: list[str] = []
-    if hasattr(packets, "columns") and not isinstance(packets, Trace):
+    if not isinstance(packets, Trace):
         trace = trace_of_frame(packets, reading, doubts.append)
     elif given:
         raise InputError(
             f"{next(iter(given))} is for a DataFrame; for a file, give it to read_trace"
         )
     else:
-        trace = _fitted(as_trace(packets), reading, doubts.append)
+        trace = _fitted(packets, reading, doubts.append)
     conditions = conditions_for(trace.slot, link, doubts.append)
     conditions.check_pieces(trace)
     for doubt in doubts:

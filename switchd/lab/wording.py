@@ -37,8 +37,11 @@ def _load(document: Document) -> str:
     load, busy = document["load"], document["busy_load"]
     if load is None:
         return "it carries nothing while packets arrive"
+    mean, while_busy = (
+        f"{value:,.0f}" if value >= 100 else f"{value:.3g}" for value in (load, busy)
+    )
     is_busier = busy > CLEARLY_BUSIER * load
-    return f"load {load:.3g}, and {busy:.3g} while busy" if is_busier else f"load {load:.3g}"
+    return f"load {mean}, and {while_busy} while busy" if is_busier else f"load {mean}"
 
 
 def describe_link(document: Document) -> list[str]:

@@ -18,6 +18,8 @@ _Once = AfterValidator(lambda values: [v for i, v in enumerate(values) if v not 
 
 
 def _as_seeds(value: Any) -> Any:
+    if isinstance(value, str) and value.isdecimal() and len(value) < 20:
+        value = int(value)
     return list(range(min(value, MAX_RUNS + 1))) if type(value) is int else value
 
 

@@ -125,7 +125,7 @@ class _Log:
             [delays[row] for row in kept] if delays else None,
             [losses[row] for row in kept] if losses else None,
         )
-        summary = f"{format_rate(log.rate)} on average, over {format_time(times[-1] - times[0])}"
+        summary = f"{format_rate(log.rate)} on average, over {format_time(log.period)}"
         if not self._has_unit["rate"]:
             self._notes.append(f"it has no units, so is read as seconds and Mbit/s: {summary}")
         elif not self._has_unit["time"] and self._timestamp_kind is None:
