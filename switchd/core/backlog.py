@@ -1,96 +1,62 @@
-"""The half of a port that holds packets: admission, drops, the books, and who hears of them.
+"""The part of a port that holds packets: admission, drops, and what the scheduler hears."""
 
-Whatever a scheduler or a watcher does, every admitted packet ends as transmitted or dropped,
-exactly once. So an error from either is held until the admission or the slot is complete.
-"""
-
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from math import inf
 from operator import attrgetter
 from random import Random
 from typing import Any, Literal, get_args
 
-from switchd.core.books import Books, FlowBooks, Tally
+from switchd.core.bookkeeper import Bookkeeper
+from switchd.core.books import Tally
 from switchd.core.buffer import BYTES, Buffer
 from switchd.core.errors import InputError, SchedulerError, unknown
 from switchd.core.failure import check_scheduler, scheduler_error
-from switchd.core.link import ByteLink
+from switchd.core.link import ByteLink, sized_packet
 from switchd.core.packet import (
     DEFAULT_FLOW,
     MAX_DEADLINE,
-    MAX_SIZE,
     MAX_WEIGHT,
-    BytePacket,
     DropReason,
-    LabelledPacket,
     Packet,
     checked_numbers,
-    checked_size,
-    density_of,
 )
 from switchd.core.scheduler import Scheduler, hook
 from switchd.core.tree import PacketTree
 
 Overflow = Literal["drop-lightest", "drop-tail"]
 
-REMEMBERED_FLOWS = 1024  # Of those that are counted as `other`.
-
 _new_tuple = tuple.__new__  # Skips a Python-level constructor on the hottest line.
 
 
-class Backlog:
-    """The base of `Port`, which adds time and the link."""
-
-    # Python reads an object's attributes more slowly once about 30 of them are outside slots.
-    __slots__ = (
-        "__dict__", "__weakref__", "_count", "_error", "_in_order", "_on_admitted", "_on_decided",
-        "_on_dropped", "_pages", "_random", "_rests", "_sending", "_tree",
-    )  # fmt: skip
+class Backlog(Bookkeeper):
+    __slots__ = ("_count", "_on_admitted", "_on_decided", "_on_dropped", "_sending", "_tree")
 
     def __init__(
         self,
         capacity: int | None,
         overflow: Overflow,
         seed: int,
-        books: Books,
+        max_flows: int | None,
         link: ByteLink | None,
     ) -> None:
         if capacity is not None and (capacity < 1 or capacity % 1):
             raise InputError(f"capacity must be a whole number from 1, not {capacity}")
         if overflow not in get_args(Overflow):
             raise InputError(unknown("overflow policy", str(overflow), get_args(Overflow)))
+        super().__init__(max_flows, link)
         self.capacity = capacity
         self.overflow = overflow
         self.seed = seed
-        self.flows = books
-        self._pages: dict[str, FlowBooks] = {}  # Where the books have put each flow.
-        self.link = link
-        self.wasted_bytes = 0  # Sent of packets that were then dropped.
-        self.on_admit: Callable[[Packet], object] | None = None
-        self.on_transmit: Callable[[Packet, int], object] | None = None
-        self.on_drop: Callable[[Packet, DropReason, int], object] | None = None
         self.on_failure: Callable[[SchedulerError], Scheduler] | None = None
         self._tree = PacketTree()
         self.buffer = Buffer(self._tree)
         self._count = 0
-        self._error: BaseException | None = None
-        # Of a byte link. The piece on the link ends at `buffer.position`.
-        self._sending: Packet | None = None  # Pending, but not in the tree.
-        self._rests: dict[int, Packet] = {}  # What is left of partly sent packets, by number.
-        self._in_order: dict[Hashable, OrderedDict[int, Packet]] = {}  # By stream, then number.
+        # A piece of it is on the link, up to `buffer.position`. It is pending but not in the tree.
+        self._sending: Packet | None = None
 
     @property
     def slot(self) -> int:
         return self.buffer.slot
-
-    @property
-    def received(self) -> Tally:
-        return self.flows.total(page.received for page in self.flows.values())
-
-    @property
-    def transmitted(self) -> Tally:
-        return self.flows.total(page.transmitted for page in self.flows.values())
 
     @property
     def pending(self) -> Tally:
@@ -112,20 +78,9 @@ class Backlog:
         return None if self._sending is None else self._sending.whole
 
     @property
-    def dropped(self) -> dict[DropReason, Tally]:
-        books = self.flows
-        return {why: books.total(x.dropped[why] for x in books.values()) for why in books.reasons}
-
-    @property
     def has_drawn(self) -> bool:
         """Whether the present scheduler has used any randomness."""
         return self._random.getstate() != Random(self._random_seed).getstate()
-
-    def list_drop_reason(self, reason: DropReason) -> None:
-        """Show `superseded` or `aqm` in the books from now on, even at zero."""
-        if reason not in get_args(DropReason):
-            raise InputError(unknown("drop reason", str(reason), get_args(DropReason)))
-        self.flows.list_reason(reason)
 
     def set_scheduler(self, scheduler: Scheduler) -> None:
         """Hand the pending packets to a fresh scheduler."""
@@ -172,28 +127,16 @@ class Backlog:
             and 0 <= deadline <= MAX_DEADLINE
         ):
             weight, deadline = checked_numbers(weight, deadline)
-        slot, number, link = self.buffer.slot, self._count + 1, self.link
+        slot, number = self.buffer.slot, self._count + 1
         packet: Packet
-        if in_order:
-            hash(stream)  # Fails now, while nothing has been counted.
-        if link is not None:
-            if type(size) is not int or not 0 < size <= MAX_SIZE:
-                size = checked_size(size, link.overhead)
-            size += link.overhead
-            density = density_of(weight, size)
-            piece = size if size < link.mtu else link.mtu
+        if self.link is None and size is None and stream is None:
             packet = _new_tuple(
-                BytePacket,
-                (slot + deadline, -density, number, weight, slot, flow, id, payload,
-                 size, stream, size, density, piece, None),
-            )  # fmt: skip
+                Packet, (slot + deadline, -weight, number, weight, slot, flow, id, payload)
+            )
         else:
-            fields = slot + deadline, -weight, number, weight, slot, flow, id, payload
-            if size is None and stream is None:
-                packet = _new_tuple(Packet, fields)
-            else:
-                size = None if size is None else checked_size(size, None)
-                packet = _new_tuple(LabelledPacket, (*fields, size, stream))
+            packet = sized_packet(
+                self.link, slot + deadline, number, weight, slot, flow, id, payload, size, stream
+            )
         self._count = number
         try:
             tally = self._pages[flow].received
@@ -201,8 +144,8 @@ class Backlog:
             tally = self._page_for(flow).received
         tally.packets += 1
         tally.weight += weight
-        if link is not None:
-            tally.bytes += size  # type: ignore[operator]
+        if self.link is not None:
+            tally.bytes += packet.remaining  # type: ignore[operator]
         if self.on_admit is not None:
             try:
                 self.on_admit(packet)
@@ -210,10 +153,14 @@ class Backlog:
                 self._hold(error)
         if not deadline:
             self._write_off(packet, "late", slot)
-        elif self.capacity is None or self._make_room(packet, self.capacity):
+        elif (
+            self.capacity is None
+            or self._tree.size + (self._sending is not None) < self.capacity
+            or self._make_room(packet)
+        ):
             self._tree.add(packet)
             if in_order:
-                self._in_order.setdefault(stream, OrderedDict())[number] = packet
+                self._ordered.add(packet)
             if self._on_admitted is not None:
                 self._tell(self._on_admitted, packet)
         if self._error is not None:
@@ -243,16 +190,8 @@ class Backlog:
             most -= 1
         self._raise()
 
-    def _page_for(self, flow: str) -> FlowBooks:
-        if len(self._pages) >= len(self.flows) + REMEMBERED_FLOWS:
-            self._pages.clear()
-        page = self._pages[flow] = self.flows.page_for(flow)
-        return page
-
-    def _make_room(self, packet: Packet, capacity: int) -> bool:
-        """Whether the newcomer may stay. The packet on the link takes room, but is no victim."""
-        if self._tree.size + (self._sending is not None) < capacity:
-            return True
+    def _make_room(self, packet: Packet) -> bool:
+        """Whether the newcomer to a full buffer may stay. The packet on the link is no victim."""
         if self.overflow == "drop-lightest" and self._tree.size:
             victim = self.buffer.lightest()
             if victim.density < packet.density:
@@ -269,36 +208,6 @@ class Backlog:
         if part.whole is packet.whole and (part is self._sending or part in self._tree):
             return part
         return None
-
-    def _next_of_stream(self, packet: Packet) -> Packet:
-        """The packet that must leave first, if the scheduler asks for this one."""
-        queue = self._in_order.get(packet.stream)
-        if queue is None or packet.number not in queue:
-            return packet
-        first = next(iter(queue.values()))
-        return self._rests.get(first.number, first)
-
-    def _leave_stream(self, packet: Packet) -> None:
-        queue = self._in_order.get(packet.stream)
-        if queue and queue.pop(packet.number, None) and not queue:
-            del self._in_order[packet.stream]
-
-    def _transmit(self, packet: Packet, slot: int) -> None:
-        try:
-            tally = self._pages[packet.flow].transmitted
-        except KeyError:
-            tally = self._page_for(packet.flow).transmitted
-        tally.packets += 1
-        tally.weight += packet.weight
-        if self.link is not None:
-            tally.bytes += packet.remaining  # type: ignore[operator]
-        if self._in_order:
-            self._leave_stream(packet)
-        if self.on_transmit is not None:
-            try:
-                self.on_transmit(packet, slot)
-            except BaseException as error:
-                self._hold(error)
 
     def _expire(self, slot: int) -> None:
         """Drop what had its last chance in this slot."""
@@ -324,27 +233,6 @@ class Backlog:
         if listener is not None and listener is self._on_dropped:
             self._tell(listener, packet)
 
-    def _write_off(self, packet: Packet, reason: DropReason, slot: int) -> None:
-        try:
-            tally = self._pages[packet.flow].dropped[reason]
-        except KeyError:
-            tally = self._page_for(packet.flow).dropped[reason]
-        tally.packets += 1
-        tally.weight += packet.weight
-        if self.link is not None:
-            if packet.number in self._rests:
-                del self._rests[packet.number]
-                self.wasted_bytes += packet.whole.remaining - packet.remaining
-                packet = packet.whole
-            tally.bytes += packet.remaining  # type: ignore[operator]
-        if self._in_order:
-            self._leave_stream(packet)
-        if self.on_drop is not None:
-            try:
-                self.on_drop(packet, reason, slot)
-            except BaseException as error:
-                self._hold(error)
-
     def _tell(self, listener: Callable[[Packet], None], packet: Packet) -> None:
         try:
             listener(packet)
@@ -362,13 +250,3 @@ class Backlog:
         if self.on_failure is None:
             raise error
         self.set_scheduler(self.on_failure(error))
-
-    def _hold(self, error: BaseException) -> None:
-        if self._error is None:
-            self._error = error
-
-    def _raise(self) -> None:
-        """Raise the first error that was held, if there is one."""
-        error, self._error = self._error, None
-        if error is not None:
-            raise error

@@ -141,8 +141,7 @@ class Bound:
         else:
             self.tight = False
             self._add(expires, size, packet.weight)
-        while (len(self) > self._limit and self._size > 1) or len(self._levels) > MOST_LEVELS:
-            self._coarsen()
+        self._keep_to_limits()
 
     def run_until(self, slot: float) -> None:
         """Play every slot before this one; with infinity, until nothing is left."""
@@ -158,6 +157,8 @@ class Bound:
                 self._close()
         while self._left_out and self._left_out[0][0] <= slot:
             heappop(self._left_out)
+        if self._size + len(self._left_out) > self._limit:  # Exchanges can split entries.
+            self._keep_to_limits()
         if self.slot < slot < inf:
             self.slot = int(slot)
 
@@ -232,18 +233,20 @@ class Bound:
         self._admitted = self._gained = self._run_value = 0.0
         self._run_bytes, self._soonest, self._on_grid = 0, inf, False
 
-    def _coarsen(self) -> None:
-        """Remember less, in a way that can only raise the bound."""
-        self.tight = False
+    def _keep_to_limits(self) -> None:
+        """Remember less, in ways that can only raise the bound."""
         levels = self._levels
-        largest = max(levels, key=lambda level: len(level.amounts))
-        if len(levels) <= MOST_LEVELS and len(largest.amounts) > 1:
-            largest.merge_two()
-            self._size -= 1
-        else:
-            lowest = self._by_key.pop(levels.pop(0).key)
-            levels[0].absorb(lowest)
-            self._count()
+        room = self._limit - len(self._left_out)
+        while len(levels) > MOST_LEVELS or (self._size > room and self._size > 1):
+            self.tight = False
+            largest = max(levels, key=lambda level: len(level.amounts))
+            if len(levels) <= MOST_LEVELS and len(largest.amounts) > 1:
+                largest.merge_two()
+                self._size -= 1
+            else:
+                lowest = self._by_key.pop(levels.pop(0).key)
+                levels[0].absorb(lowest)
+                self._count()
 
     def _count(self) -> None:
         self._size = sum(len(level.amounts) for level in self._levels)

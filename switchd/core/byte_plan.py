@@ -51,7 +51,8 @@ def densest_that_fit(
             need -= free[last]
             last -= 1
         free[last] -= need
-        del times[last + 1 : stop], free[last + 1 : stop]
+        full = slice(last + 1 if free[last] else last, stop)
+        del times[full], free[full]
     return taken, skipped
 
 
@@ -83,7 +84,7 @@ class BytePlan(Plan):
         self._saved = self._inside, self._outside, self._latest_start
         self._moves: list[tuple[Packet, PacketTree | None, PacketTree]] = []
 
-    def add(self, packet: Packet) -> None:
+    def queue(self, packet: Packet) -> None:
         self._undo()
         self._new[packet.number] = packet
 
@@ -93,9 +94,6 @@ class BytePlan(Plan):
             self._freed |= self._inside.discard(packet)
         elif packet.number == self._awaited:
             self._freed = True
-
-    def advance(self, slot: int) -> None:
-        """Time reaches this plan through `update`."""
 
     def decide(self, buffer: Buffer, packet: Packet | None) -> None:
         self.update(buffer)

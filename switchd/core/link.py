@@ -1,14 +1,21 @@
 """A link that counts bytes, and how many it offers before each slot. docs/link.md has the rules."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from switchd.core.bandwidth import Bandwidth
 from switchd.core.errors import InputError, quote
-from switchd.core.packet import MAX_SIZE
+from switchd.core.packet import (
+    MAX_SIZE,
+    BytePacket,
+    LabelledPacket,
+    Packet,
+    checked_size,
+    density_of,
+)
 from switchd.core.timetable import MILLISECOND, SECOND
 
 NEVER = 10**100  # A slot after every deadline.
@@ -41,6 +48,36 @@ class ByteLink:
     def supply(self, start: int = 0) -> "Supply":
         """What the link offers if its bandwidth's time 0 is the beginning of slot `start`."""
         return Supply(self, start) if self.bandwidth.varies else _SteadySupply(self, start)
+
+
+def sized_packet(
+    link: ByteLink | None,
+    expires: int,
+    number: int,
+    weight: float,
+    arrival: int,
+    flow: str,
+    id: str | None,
+    payload: Any,
+    size: int | None,
+    stream: Hashable,
+) -> Packet:
+    """A packet for this link; None is a slot link. `size` is checked, and the overhead added."""
+    hash(stream)  # If it cannot be a key, that shows before anything is counted.
+    if link is None:
+        size = None if size is None else checked_size(size, None)
+        fields = expires, -weight, number, weight, arrival, flow, id, payload, size, stream
+        return tuple.__new__(LabelledPacket, fields)
+    if type(size) is not int or not 0 < size <= MAX_SIZE:
+        size = checked_size(size, link.overhead)
+    size += link.overhead
+    density = density_of(weight, size)
+    piece = size if size < link.mtu else link.mtu
+    return tuple.__new__(
+        BytePacket,
+        (expires, -density, number, weight, arrival, flow, id, payload,
+         size, stream, size, density, piece, None),
+    )  # fmt: skip
 
 
 class LinkChange(NamedTuple):

@@ -8,7 +8,7 @@ weight that is pending, which is fastest for ordinary traffic. When there are mo
 number, `Hindsight` takes over, at O(log n) a packet, until the backlog is gone.
 """
 
-from bisect import insort
+from bisect import bisect_left
 from collections.abc import Iterator
 from heapq import heappop, heappush, heapreplace
 from math import inf
@@ -34,65 +34,63 @@ class Levels:
     def __init__(self) -> None:
         self.size = 0
         self.weights: list[float] = []  # Ascending.
-        self._deadlines: dict[float, list[int]] = {}  # A heap for each weight.
+        self._heaps: list[list[int]] = []  # The deadlines of each weight.
 
     def __iter__(self) -> Iterator[tuple[float, int]]:
-        return ((w, expires) for w, heap in self._deadlines.items() for expires in heap)
+        levels = zip(self.weights, self._heaps, strict=True)
+        return ((weight, expires) for weight, heap in levels for expires in heap)
 
     def add(self, packet: Packet) -> None:
         self.size += 1
-        weight = packet.weight
-        if (heap := self._deadlines.get(weight)) is None:
-            self._deadlines[weight] = [packet.expires]
-            insort(self.weights, weight)
+        weights, weight = self.weights, packet.weight
+        index = bisect_left(weights, weight)
+        if index < len(weights) and weights[index] == weight:
+            heappush(self._heaps[index], packet.expires)
         else:
-            heappush(heap, packet.expires)
+            weights.insert(index, weight)
+            self._heaps.insert(index, [packet.expires])
 
     def play(self, slot: int) -> float:
         """The weight gained in this slot. There must be something pending."""
-        deadlines, weights = self._deadlines, self.weights
-        gain = weights[-1]
-        heap = deadlines[gain]
-        freed = heappop(heap)
+        heaps, gain = self._heaps, self.weights[-1]
+        freed = heappop(heaps[-1])
         self.size -= 1
-        if not heap:
-            del deadlines[weights.pop()]
-        gone = slot + 1
-        emptied = []
-        for weight in reversed(weights):
-            heap = deadlines[weight]
-            if heap[0] < freed:
+        if not heaps[-1]:
+            del heaps[-1], self.weights[-1]
+        gone, emptied = slot + 1, 0
+        for heap in reversed(heaps):
+            if heap[0] <= freed:  # As is any that expires now.
                 freed = heapreplace(heap, freed)
-            if heap[0] <= gone:
-                while heap and heap[0] <= gone:
+                while heap[0] <= gone:
                     heappop(heap)
                     self.size -= 1
-                if not heap:
-                    emptied.append(weight)
-        for weight in emptied:
-            del deadlines[weight]
-            weights.remove(weight)
+                    if not heap:
+                        emptied += 1
+                        break
+        if emptied:
+            self._remove_empty(emptied)
         return gain
 
     def next_expiry(self) -> int:
-        return min(heap[0] for heap in self._deadlines.values())
+        return min(heap[0] for heap in self._heaps)
 
     def skip(self, slot: int) -> None:
         """Let this slot pass unused."""
-        for weight, heap in list(self._deadlines.items()):
+        for heap in self._heaps:
             while heap and heap[0] <= slot + 1:
                 heappop(heap)
                 self.size -= 1
-            if not heap:
-                del self._deadlines[weight]
-                self.weights.remove(weight)
+        self._remove_empty(self._heaps.count([]))
 
     def forget_some(self) -> None:
-        heap = self._deadlines[self.weights[0]]
-        heap.pop()
+        self._heaps[0].pop()
         self.size -= 1
-        if not heap:
-            del self._deadlines[self.weights.pop(0)]
+        self._remove_empty(0 if self._heaps[0] else 1)
+
+    def _remove_empty(self, count: int) -> None:
+        for _ in range(count):
+            index = self._heaps.index([])
+            del self._heaps[index], self.weights[index]
 
 
 class Optimum:

@@ -11,7 +11,6 @@ from math import inf
 from switchd.core.backlog import Backlog
 from switchd.core.backlog import Overflow as Overflow
 from switchd.core.bandwidth import Bandwidth
-from switchd.core.books import Books
 from switchd.core.errors import InputError, SchedulerError, quote
 from switchd.core.link import NEVER, ByteLink, LinkChange
 from switchd.core.packet import DropReason, Packet, rest_of
@@ -42,7 +41,7 @@ class Port(Backlog):
     ) -> None:
         if link is not None and not isinstance(link, ByteLink):
             raise InputError(f"{quote(link)} is not a ByteLink")
-        super().__init__(capacity, overflow, seed, Books(max_flows, link is not None), link)
+        super().__init__(capacity, overflow, seed, max_flows, link)
         self.up = True
         self._offered_shift = 0  # From positions in the present bandwidth to bytes offered.
         self._playing = False
@@ -156,47 +155,40 @@ class Port(Backlog):
             return self.decision()
         odds: defaultdict[Packet | None, float] = defaultdict(float)
         for choice, probability in choices.items():
-            packet = self._next_of_stream(choice) if isinstance(choice, Packet) else None
+            packet = self._ordered.first(choice) if isinstance(choice, Packet) else None
             odds[packet] += probability
         return dict(odds)
 
     def _pick(self) -> Packet | None:
         """Take the packet to send out of the buffer. None leaves the rest of the slot idle."""
-        buffer, tree = self.buffer, self._tree
+        buffer = self.buffer
         reason: DropReason
         while True:
             try:
                 choice = self.scheduler.draw(buffer, self._random)
-                if not isinstance(choice, Packet):
-                    if choice is None:
-                        self._idle()
-                        return None
-                    if not isinstance(choice, Drop):
-                        break
-                    choice, reason = choice.packet, "aqm"
-                else:
-                    if self._in_order:
-                        choice = self._next_of_stream(choice)
-                    if self.link is None or (
-                        buffer.position + choice.remaining <= buffer.supply.before(choice.expires)
-                    ):
+                if isinstance(choice, Packet):
+                    if self._ordered:
+                        choice = self._ordered.first(choice)
+                    if self.link is None or choice.remaining <= buffer.room(choice.expires):
                         if self._on_decided is not None:
                             self._on_decided(buffer, choice)
-                        if tree.discard(choice):
+                        if self._tree.discard(choice):
                             return choice
-                        break
                     reason = "expired"
+                elif isinstance(choice, Drop):
+                    choice, reason = choice.packet, "aqm"
+                elif choice is None:
+                    self._idle()
+                    return None
                 if choice not in buffer:
-                    break
+                    raise SchedulerError(f"it chose {quote(choice)}, not a pending packet")
             except BaseException as error:
                 self._fail(error)
                 return self._pick()
             self.flows.list_reason(reason)
             self._drop(choice, reason, buffer.slot)
-            if not tree.size:
+            if not self._tree.size:
                 return None
-        self._fail(SchedulerError(f"it chose {quote(choice)}, not a pending packet"))
-        return self._pick()
 
     def _idle(self) -> None:
         """Slots count as in a row if no byte of the link lies between them."""
@@ -281,6 +273,8 @@ class Port(Backlog):
     def _resume(self, packet: Packet) -> None:
         rest = self._rests[packet.number] = rest_of(packet)
         self._tree.add(rest)
+        if self._ordered.holds(rest):
+            self._ordered.add(rest)
         # To a scheduler that took over while the piece was on the link, the packet is new.
         listener = self._on_admitted if packet is self._inherited else self._on_resumed
         if listener is not None:

@@ -20,8 +20,7 @@ class PlanScheduler(Scheduler):
     def admitted(self, packet: Packet) -> None:
         if type(packet) is BytePacket and type(self._plan) is Plan:
             self._plan = BytePlan()  # The first packet tells which kind of link this is.
-        self._plan.advance(packet.arrival)
-        self._plan.add(packet)
+        self._plan.queue(packet)
 
     def decided(self, buffer: Buffer, packet: Packet | None) -> None:
         self._plan.decide(buffer, packet)

@@ -1,6 +1,7 @@
 """docs/link.md, word for word and byte by byte. It shares no code with the port."""
 
 from fractions import Fraction
+from functools import cache
 from math import floor
 from types import SimpleNamespace
 
@@ -19,6 +20,11 @@ def bandwidth_of(spec):
 def offered_by(spec, time):
     """The bytes before this many milliseconds."""
     kind, value = spec
+    return _offered_by(kind, value if kind == "steady" else tuple(value), time)
+
+
+@cache
+def _offered_by(kind, value, time):
     if kind == "steady":
         return floor(value * Fraction(time) / 8000)
     if kind == "mahimahi":

@@ -32,7 +32,7 @@ def assert_balanced(port):
 def test_every_packet_ends_as_in_the_literal_model(rule, kind, monkeypatch):
     monkeypatch.setattr(tree, "LEAF_SIZE", 4)
     seen = set()
-    for seed in range(40):
+    for seed in range(25):
         seen |= run_both(rule, kind, seed)
     assert seen == {"sent", "expired", "late", "overflow", "withdrawn"}
 

@@ -19,11 +19,12 @@ weights = st.integers(1, 5) | st.floats(0.01, 100)
 instances = st.lists(st.tuples(st.integers(0, 15), weights, st.integers(0, 10)), max_size=50)
 
 
-def assignment(packets, slots):
+def assignment(packets, slots, down=()):
     """The best matching of packets to the slots before `slots`."""
     table = np.zeros((len(packets), slots))
     for row, (arrival, weight, deadline, *_) in enumerate(packets):
         table[row, arrival : arrival + deadline] = weight
+    table[:, [slot for slot in down if slot < slots]] = 0
     return table[linear_sum_assignment(table, maximize=True)].sum()
 
 
@@ -71,3 +72,25 @@ def test_memory_stays_bounded_under_lasting_overload(method, longest):
     assert values == sorted(set(values))
     assert best.exact == (longest == 30)
     best.run_until(inf)
+
+
+@settings(max_examples=150)
+@given(instances, st.sets(st.integers(0, 25)), st.booleans())
+def test_it_is_scipys_assignment_to_the_slots_in_which_the_link_is_up(method, packets, down, leap):
+    best = Optimum()
+    changes = {slot for slot in range(27) if (slot in down) != (slot - 1 in down)}
+    for slot in sorted({*changes, *(packet[0] for packet in packets), 27}) if leap else range(28):
+        best.run_until(slot)
+        assert best.weight == pytest.approx(assignment(packets, slot, down))
+        best.set_up(slot not in down)
+        for number, (arrival, weight, deadline) in enumerate(packets):
+            if arrival == slot:
+                best.admit(bare_packet(number, slot, weight, slot + deadline))
+
+
+def test_a_long_outage_costs_nothing(method):
+    best = Optimum()
+    best.admit(bare_packet(1, 0, 2.0, 10**15))
+    best.set_up(False)
+    best.run_until(inf)
+    assert (best.weight, best.kind, len(best)) == (0, "exact", 0)

@@ -1,4 +1,5 @@
 from collections import Counter
+from random import Random
 
 import pytest
 from hypothesis import settings
@@ -6,6 +7,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from switchd import InputError, Port, Scheduler, SchedulerError, create_scheduler
+from switchd.core.bandwidth import SteadyBandwidth
+from switchd.core.link import ByteLink
 from switchd.schedulers.registry import BUILT_IN
 from tests.support import port_with
 
@@ -184,3 +187,86 @@ def test_a_subclass_with_its_own_rule_gets_neither_its_parents_draw_nor_its_guar
     port = Port(Lightest())
     port.admit(9, 1), port.admit(1, 1)
     assert (port.step().weight, Lightest.guarantees) == (1, ())
+
+
+LINKS = pytest.mark.parametrize(
+    "link", [None, ByteLink(SteadyBandwidth(8000))], ids=["slot", "byte"]
+)
+
+
+def refuse(*arguments):
+    raise OSError("disk full")
+
+
+@LINKS
+def test_a_watcher_that_raises_in_a_slot_leaves_that_slot_complete(link):
+    port = port_with([], "greedy", link=link)
+    for weight, deadline in (9, 5), (8, 5), (1, 1), (2, 1):
+        port.admit(weight, deadline, size=1)
+    port.on_transmit = port.on_drop = refuse
+    for slot, sent in (1, 9), (2, 17):
+        with pytest.raises(OSError, match="disk full"):
+            port.run_until(5)
+        assert (port.slot, port.transmitted.weight, port.dropped["expired"].weight) == (
+            slot,
+            sent,
+            3,
+        )
+    assert port.step() is None
+
+
+@LINKS
+@pytest.mark.parametrize("watcher", ["on_admit", "on_drop"])
+def test_a_watcher_that_raises_in_an_admission_loses_no_packet(link, watcher):
+    port = port_with([], link=link, capacity=1)
+    port.admit(1, 5, size=1)
+    setattr(port, watcher, refuse)
+    with pytest.raises(OSError, match="disk full"):
+        port.admit(2, 5, size=1)
+    assert (port.received.weight, port.pending.weight, port.dropped["overflow"].weight) == (3, 2, 1)
+    assert port.step().weight == 2
+
+
+def test_a_scheduler_that_fails_on_hearing_of_a_drop_loses_no_packet():
+    port = Port(type("Deaf", (type(create_scheduler("edf")),), {"dropped": refuse})(), capacity=1)
+    port.admit(1, 5)
+    with pytest.raises(SchedulerError, match="disk full"):
+        port.admit(2, 5)
+    assert (port.pending.weight, port.dropped["overflow"].weight) == (2, 1)
+
+
+def test_books_are_equal_when_their_counts_are():
+    one, same, other = (port_with([(weight, 3)]) for weight in (1, 1, 2))
+    assert one.received == same.received != other.received
+    assert one.flows == same.flows != other.flows
+
+
+def test_reading_a_flow_that_was_never_seen_gives_zeros_and_changes_nothing():
+    port = port_with([], max_flows=1)
+    assert port.flows["typo"].received.packets == 0
+    for flow in ("default", "a", "b", "default"):
+        port.admit(1, 1, flow)
+    counts = {flow: page.received.packets for flow, page in port.flows.items()}
+    assert counts == {"default": 2, "a": 1, "other": 1}
+
+
+@pytest.mark.parametrize("fault", ["1 / 0", "statistics.mean([])", "buffer.chain_at(None)"])
+def test_a_failure_is_placed_in_the_plug_ins_own_code(tmp_path, fault):
+    path = tmp_path / "mine.py"
+    path.write_text(
+        f"import statistics\ndef helper(buffer):\n    return {fault}\n"
+        "class Mine:\n    def choose(self, buffer):\n        return helper(buffer)\n"
+    )
+    with pytest.raises(SchedulerError, match=r"mine\.py, line 3\)"):
+        port_with([(1, 1), (2, 2)], f"{path}:Mine").step()
+
+
+def test_a_plan_made_at_once_is_the_plan_made_packet_by_packet():
+    random, port = Random(1), port_with([], "plan-edf")
+    for slot in range(300):
+        port.run_until(slot)
+        for _ in range(3):
+            port.admit(random.randint(1, 5), random.randint(1, 150))
+    gradual = list(port.scheduler.plan(port.buffer))
+    port.set_scheduler(create_scheduler("plan-edf"))
+    assert list(port.scheduler.plan(port.buffer)) == gradual != list(port.buffer)
