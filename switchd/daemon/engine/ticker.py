@@ -1,29 +1,42 @@
 """The clock task: it wakes when there is work in a slot or on the wire, and sleeps in between."""
 
 import asyncio
-from typing import NoReturn
+from contextlib import closing
 
-from switchd.core.timetable import MILLISECOND
+from switchd.daemon.engine.alarm import Alarm
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.engine.player import TURN
 
-LONGEST_SLEEP_MS = 60_000
 
-
-async def tick(engine: Engine) -> NoReturn:
+async def tick(engine: Engine) -> None:
+    """It ends only by an error. The work is done in callbacks, which cost less than a task."""
     loop = asyncio.get_running_loop()
-    wake = asyncio.Event()
-    engine.wake = wake.set
-    while True:
-        if not engine.catch_up(TURN):
-            await asyncio.sleep(0)
-            continue
-        wake.clear()
-        timer = None
-        if (wait := engine.time_to_next_work()) is not None:
-            # The loop's timers count milliseconds. Rounded down, this would spin.
-            milliseconds = min(max(-(-wait // MILLISECOND), 1), LONGEST_SLEEP_MS)
-            timer = loop.call_later(milliseconds / 1000, wake.set)
-        await wake.wait()
-        if timer is not None:
-            timer.cancel()
+    ended: asyncio.Future[None] = loop.create_future()
+    is_awake = False
+
+    def wake() -> None:
+        nonlocal is_awake
+        if not is_awake:
+            is_awake = True
+            loop.call_soon(woken)
+
+    def woken() -> None:
+        nonlocal is_awake
+        is_awake = False
+        play()
+
+    def play() -> None:
+        if ended.done():
+            return
+        try:
+            if not engine.catch_up(TURN):
+                wake()
+            elif (wait := engine.time_to_next_work()) is not None:
+                alarm.ring_within(wait)
+        except Exception as error:
+            ended.set_exception(error)
+
+    with closing(Alarm(play)) as alarm:
+        engine.wake = wake
+        wake()
+        await ended
