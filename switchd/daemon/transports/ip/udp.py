@@ -1,10 +1,195 @@
+"""`--udp`: datagrams cross the port on their way to a target, and replies return to the sender."""
+
+import asyncio
+import logging
+from collections.abc import Hashable, Iterator
+from functools import lru_cache, partial
+from typing import Any, ClassVar, NamedTuple
+
+from prometheus_client.core import Metric
+from pydantic import BaseModel, Field
+
+from switchd.daemon.observers.metrics import counter, counters, gauge
 from switchd.daemon.observers.monitor import Monitor
-from switchd.daemon.transports import Transport
+from switchd.daemon.transports import Banner, Transport
+from switchd.daemon.transports.ip import sockets
+from switchd.daemon.transports.ip.base import READS_PER_TURN, IpTransport
+from switchd.daemon.transports.ip.counts import DirectionStatus
+from switchd.daemon.transports.ip.relay import (
+    WRITE_FAILURES,
+    Relay,
+    Sender,
+    SenderTable,
+    refuse_loops,
+)
+from switchd.daemon.transports.ip.sockets import Address, Ancillary
+from switchd.daemon.transports.ip.way_back import Write
+from switchd.traffic.classes import Headers, Service, udp_headers
+
+log = logging.getLogger(__name__)
+
+REMEMBERED_ROUTES = 4096
 
 
-class Udp(Transport):
-    name = "UDP"
+class RelayStatus(BaseModel):
+    listen: str
+    host: str
+    port: int
+    target: str
+    unreachable: int = Field(description="ICMP errors that came back from the target.")
+
+
+class SendersStatus(BaseModel):
+    active: int
+    limit: int
+    expired: int
+    evicted: int
+
+
+class UdpStatus(BaseModel):
+    relays: list[RelayStatus]
+    senders: SendersStatus
+    forward: DirectionStatus
+    back: DirectionStatus
+
+
+class _Route(NamedTuple):
+    """What is alike for all datagrams with one sender, destination and mark."""
+
+    headers: Headers
+    service: Service | None  # None if that can depend on the payload.
+    stream: Hashable
+    write: Write
+
+
+class Udp(IpTransport):
+    name, key = "UDP", "udp"
+    status_types: ClassVar = {"udp": UdpStatus}
+    write_failures = WRITE_FAILURES
 
     @classmethod
     def create(cls, monitor: Monitor) -> Transport | None:
-        return None
+        settings = monitor.engine.settings
+        if (settings.classes or settings.inner) and not (
+            settings.udp or settings.tun or settings.netns
+        ):
+            flag = "--classes" if settings.classes else "--inner"
+            log.warning("%s changes nothing without --udp, --tun or --netns", flag)
+        return cls(monitor) if settings.udp else None
+
+    async def open(self) -> None:
+        await super().open()
+        settings = self.settings
+        self._relays: list[Relay] = []
+        for spec in settings.udp:
+            self._relays.append(relay := Relay(spec))
+            self.cleanup.enter_context(relay.listener.socket)
+        refuse_loops(self._relays)
+        self._senders = SenderTable(settings.udp_senders, settings.udp_idle, self.way_back)
+        self.cleanup.callback(self._senders.close)
+        self._route = lru_cache(REMEMBERED_ROUTES)(self._find_route)
+        self._rank = {service: place for place, service in enumerate(self.classifier.own)}
+
+    def start_reading(self) -> None:
+        loop = asyncio.get_running_loop()
+        for relay in self._relays:
+            loop.add_reader(fd := relay.listener.socket.fileno(), self._read, relay)
+            self.cleanup.callback(loop.remove_reader, fd)
+
+    def _read(self, relay: Relay) -> None:
+        receive, route, admit = relay.listener.receive, self._route, self.admit
+        for _ in range(READS_PER_TURN):
+            try:
+                data, ancillary, _, address = receive()
+            except OSError:  # There is no more; or Windows tells that a sender has gone.
+                return
+            headers, service, stream, write = route(relay, address, *ancillary)
+            admit(data, service or self._classify(relay, headers, data), stream, write)
+
+    def _find_route(self, relay: Relay, address: Address, *ancillary: Ancillary) -> _Route:
+        mark = sockets.mark_in(ancillary)
+        sender = Sender(relay, address, sockets.reply_source(ancillary))
+        headers = udp_headers(address[:2], relay.target.address[:2], b"", mark >> 2)
+        is_fixed = self.settings.classes is None and not self.settings.inner
+        service = self.classifier.classify(headers) if is_fixed else None
+        return _Route(headers, service, headers.stream, partial(self._senders.send, sender, mark))
+
+    def _classify(self, relay: Relay, headers: Headers, data: bytes) -> Service:
+        """A class may name the relay's own port, as well as the sender's or the target's."""
+        classifier = self.classifier
+        headers = headers._replace(payload=data, length=len(data))
+        service = classifier.classify(headers)
+        if not classifier.uses_ports or relay.listen.port == relay.target.port:
+            return service
+        other = classifier.classify(headers._replace(destination_port=relay.listen.port))
+        marked = classifier.by_marks(headers)
+        by_rule = [each for each in (service, other) if each in self._rank and each is not marked]
+        return min(by_rule, key=self._rank.__getitem__, default=service)
+
+    def check(self) -> None:
+        self._senders.expire()
+
+    def count_kernel_drops(self) -> None:
+        drops = [relay.listener.kernel_drops() for relay in self._relays]
+        if None not in drops:
+            self.forward.note_kernel_drops(sum(filter(None, drops)))
+            self.back.note_kernel_drops(self._senders.kernel_drops())
+
+    def reset(self) -> None:
+        super().reset()
+        self._senders.expired = self._senders.evicted = 0
+        for relay in self._relays:
+            relay.unreachable = 0
+
+    def banner(self) -> Banner:
+        banner = Banner(warnings=self.link_warnings())
+        for relay in self._relays:
+            banner.lines.append(f"UDP   {relay.listen} -> {relay.target}")
+            if not relay.listen.ip.is_loopback:
+                banner.warnings.append(
+                    f"anyone who can reach UDP {relay.listen} can send to {relay.target}"
+                )
+        first = self._relays[0].listen
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(first.address[0], first.address[0])
+        banner.examples.append(f"bash -c 'echo hello > /dev/udp/{host}/{first.port}'")
+        if self._senders.limit < self.settings.udp_senders:
+            banner.warnings.append(
+                f"the limit on open files leaves room for {self._senders.limit:,} UDP senders "
+                f"at a time, and not {self.settings.udp_senders:,}"
+            )
+        if not sockets.HAS_MARKS:
+            banner.warnings.append(
+                "this system does not show DSCP marks, so they are neither used nor kept; "
+                "--classes can sort by port or address"
+            )
+        return banner
+
+    def status(self) -> dict[str, Any]:
+        table = self._senders
+        senders = {"limit": table.limit, "expired": table.expired, "evicted": table.evicted}
+        return {
+            "udp": {
+                "relays": [relay.status() for relay in self._relays],
+                "senders": {"active": len(table), **senders},
+                **self.directions(),
+            }
+        }
+
+    def metrics(self) -> Iterator[Metric]:
+        table = self._senders
+        yield from super().metrics()
+        yield gauge("udp_senders", "Senders that replies can return to.", len(table))
+        forgotten = {"expired": table.expired, "evicted": table.evicted}
+        yield counters("udp_senders_forgotten", "Senders forgotten.", "reason", forgotten)
+        yield counter("udp_unreachable", "ICMP errors from targets.", self._unreachable())
+
+    def closing_warnings(self) -> list[str]:
+        return super().closing_warnings() + [
+            f"the UDP target {relay.target} was unreachable for at least "
+            f"{relay.unreachable:,} of the datagrams that count as delivered"
+            for relay in self._relays
+            if relay.unreachable
+        ]
+
+    def _unreachable(self) -> int:
+        return sum(relay.unreachable for relay in self._relays)

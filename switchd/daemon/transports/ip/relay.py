@@ -1,0 +1,248 @@
+"""One relay: a listening socket and a target. Each sender has its own socket to that target."""
+
+import asyncio
+import errno
+import logging
+import socket
+import time
+from collections import OrderedDict
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from switchd.core.errors import InputError
+from switchd.daemon.settings.ip import parse_relay
+from switchd.daemon.transports.ip import sockets
+from switchd.daemon.transports.ip.base import READS_PER_TURN
+from switchd.daemon.transports.ip.sockets import Address, Ancillary, Endpoint, MarkedSocket
+from switchd.daemon.transports.ip.way_back import WayBack
+
+log = logging.getLogger(__name__)
+
+WRITE_FAILURES = ("too_large", "write_failed")
+SPARE_FILES = 512  # Descriptors that are left for HTTP, MQTT and the rest.
+_MOST_SENDERS_ON_WINDOWS = 256  # Its event loop watches 512 sockets at most.
+
+
+class Relay:
+    def __init__(self, spec: str) -> None:
+        self.spec, self.unreachable = spec, 0
+        try:
+            self._open(*(sockets.resolve(*end) for end in parse_relay(spec)))
+        except InputError as error:
+            raise InputError(f"--udp {spec}: {error}") from None
+
+    def _open(self, listen: Endpoint, target: Endpoint) -> None:
+        if target.ip.is_unspecified:
+            raise InputError(f"the target must be one host, like 127.0.0.1, and not {target.ip}")
+        if listen.ip.is_multicast:
+            raise InputError("a relay cannot listen to a multicast group")
+        try:
+            with socket.socket(target.family, socket.SOCK_DGRAM) as probe:
+                probe.connect(target.address)  # This sends nothing.
+        except OSError as error:
+            raise InputError(f"cannot send to {target}: {error.strerror}") from None
+        try:
+            self.listener = MarkedSocket(listen.family)
+            if listen.ip.is_unspecified:
+                self.listener.tell_destinations()
+            self.listener.socket.bind(listen.address)
+        except OSError as error:
+            raise InputError(f"cannot listen on {listen}: {error.strerror}") from None
+        self.listen = Endpoint(listen.family, self.listener.socket.getsockname())
+        self.target = target
+
+    def hears(self, target: Endpoint) -> bool:
+        ip = self.listen.ip
+        if target.port != self.listen.port:
+            return False
+        if ip.is_unspecified:
+            return target.ip.version <= ip.version and sockets.is_local(target)
+        return ip == target.ip
+
+    def note_error(self, error: OSError) -> None:
+        """Of an earlier datagram, which an ICMP message has told of."""
+        if error.errno != errno.EMSGSIZE:
+            self.unreachable += 1
+            if self.unreachable == 1:
+                log.warning("the UDP target %s is unreachable: %s", self.target, error.strerror)
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "listen": str(self.listen),
+            "host": self.listen.address[0],
+            "port": self.listen.port,
+            "target": str(self.target),
+            "unreachable": self.unreachable,
+        }
+
+
+def refuse_loops(relays: Sequence[Relay]) -> None:
+    """One relay may feed another, so long as the datagrams get out in the end."""
+    following = {a: b for a in relays for b in relays if b.hears(a.target)}
+    for first in relays:
+        relay: Relay | None = first
+        for _ in relays:
+            if (relay := relay and following.get(relay)) is first:
+                raise InputError(
+                    f"--udp {first.spec}: the target leads back to this relay, "
+                    "so datagrams would go round for ever"
+                )
+
+
+class Sender(NamedTuple):
+    relay: Relay
+    address: Address
+    source: tuple[Ancillary, ...]  # Where its replies must come from.
+
+    def reply(self, mark: int, data: bytes) -> str | None:
+        listener = self.relay.listener
+        if mark != listener.mark:
+            listener.set_mark(mark)
+        try:
+            if self.source:
+                listener.socket.sendmsg([data], self.source, 0, self.address)
+            else:
+                listener.socket.sendto(data, self.address)
+        except OSError as error:
+            return _failure(error, Endpoint(self.relay.listen.family, self.address))
+        return None
+
+
+class _Connection(MarkedSocket):
+    """Connected, so that only the target can answer through it."""
+
+    def __init__(self, target: Endpoint) -> None:
+        super().__init__(target.family)
+        self.last_used = 0.0
+        try:
+            self.socket.connect(target.address)
+        except OSError:
+            self.socket.close()
+            raise
+
+
+class SenderTable:
+    """A sender gets its socket when its datagram has crossed, so a queued one holds none."""
+
+    def __init__(self, limit: int, idle: float, way_back: WayBack) -> None:
+        self.limit, self._idle, self._way_back = _room_for(limit), idle, way_back
+        self.expired = self.evicted = 0
+        self._loop = asyncio.get_running_loop()
+        self._connections: OrderedDict[Sender, _Connection] = OrderedDict()  # The stalest first.
+        self._drops_of_closed = 0
+
+    def __len__(self) -> int:
+        return len(self._connections)
+
+    def send(self, sender: Sender, mark: int, data: bytes) -> str | None:
+        try:
+            connection = self._connections.get(sender) or self._connect(sender)
+            self._connections.move_to_end(sender)
+            connection.last_used = time.monotonic()
+            if mark != connection.mark:
+                connection.set_mark(mark)
+            try:
+                connection.socket.send(data)
+            except BlockingIOError:
+                raise
+            except OSError as error:
+                # It may be an earlier datagram's error, reported in place of sending this one.
+                connection.socket.send(data)
+                sender.relay.note_error(error)
+        except OSError as error:
+            return _failure(error, sender.relay.target)
+        return None
+
+    def expire(self) -> None:
+        limit = time.monotonic() - self._idle
+        while self._connections and next(iter(self._connections.values())).last_used < limit:
+            self.expired += self._close_stalest()
+
+    def kernel_drops(self) -> int:
+        return self._drops_of_closed + sum(
+            connection.kernel_drops() or 0 for connection in self._connections.values()
+        )
+
+    def close(self) -> None:
+        while self._connections:
+            self._close(next(iter(self._connections)))
+
+    def _connect(self, sender: Sender) -> _Connection:
+        if len(self._connections) >= self.limit:
+            self._close(next(iter(self._connections)))
+            self.evicted += 1
+            if self.evicted == 1:
+                log.warning(
+                    "there are more than %s UDP senders (--udp-senders), so those that have been "
+                    "silent longest are forgotten, and late replies to them are lost",
+                    f"{self.limit:,}",
+                )
+        target = sender.relay.target
+        connection = _Connection(target)
+        if connection.socket.getsockname()[1] == target.port:
+            # It was given the port of a target that is not running, and would hear itself.
+            with connection.socket:
+                connection = _Connection(target)
+        self._connections[sender] = connection
+        self._loop.add_reader(connection.socket.fileno(), self._read, sender, connection)
+        return connection
+
+    def _close_stalest(self) -> bool:
+        """Unless a reply has just come for it."""
+        sender, connection = next(iter(self._connections.items()))
+        if self._read(sender, connection):
+            return False
+        self._close(sender)
+        return True
+
+    def _close(self, sender: Sender) -> None:
+        connection = self._connections[sender]
+        for _ in range(READS_PER_TURN):  # Enough to empty its buffer.
+            if not self._read(sender, connection):
+                break
+        del self._connections[sender]
+        self._drops_of_closed += connection.kernel_drops() or 0
+        self._loop.remove_reader(connection.socket.fileno())
+        connection.socket.close()
+
+    def _read(self, sender: Sender, connection: _Connection) -> bool:
+        """Whether there was a reply."""
+        has_read = False
+        for _ in range(READS_PER_TURN):
+            try:
+                data, ancillary, _, _ = connection.receive()
+            except BlockingIOError:
+                break
+            except OSError as error:
+                sender.relay.note_error(error)
+            else:
+                has_read = True
+                self._way_back.send(partial(sender.reply, sockets.mark_in(ancillary)), data)
+        if has_read:
+            self._connections.move_to_end(sender)
+            connection.last_used = time.monotonic()
+        return has_read
+
+
+def _failure(error: OSError, to: Endpoint) -> str:
+    log.warning("a datagram to %s was not sent: %s", to, error.strerror)
+    return "too_large" if error.errno == errno.EMSGSIZE else "write_failed"
+
+
+def _room_for(senders: int) -> int:
+    """How many of them can have a socket, once the limit on open files is raised as needed."""
+    try:
+        import resource
+    except ImportError:
+        return min(senders, _MOST_SENDERS_ON_WINDOWS)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY:
+        return senders
+    wanted = senders + SPARE_FILES
+    if soft < (allowed := wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)):
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+            soft = allowed
+    return min(senders, max(soft - SPARE_FILES, soft // 4))
