@@ -1,0 +1,124 @@
+"""Ways from one socket to another: through switchd, or through a peer that it is held against."""
+
+import socket
+import struct
+import sys
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+
+from benchmarks.live import running
+from benchmarks.offline import PEERS
+from switchd.daemon.transports.ip.device import Device
+from switchd.daemon.transports.ip.namespaces import Namespace
+from tests.ip.network import FAR, NEAR, ip, namespace, run_in, within
+from tests.servers import Child, Daemon, Process
+
+ETHERNET_HEADER = 14
+_SO_TIMESTAMPNS = 35
+
+
+@dataclass
+class Route:
+    client: socket.socket  # Connected.
+    server: socket.socket
+    forwarder: Child | None
+    headers: int  # The bytes that its link counts beside the payload.
+
+
+def stamping(made):
+    made.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+    made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**22)
+    made.settimeout(5)
+    return made
+
+
+def receive(source):
+    """The data, its sender, and when the kernel got it, in seconds of the wall clock."""
+    data, [(_, _, stamp)], _, sender = source.recvmsg(2048, 64)
+    seconds, nanoseconds = struct.unpack("ll", stamp)
+    return data, sender, seconds + nanoseconds / 1e9
+
+
+def udp_socket(host, port=0):
+    made = stamping(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+    made.bind((host, port))
+    return made
+
+
+@contextmanager
+def two_namespaces():
+    with namespace() as a, namespace() as b:
+        yield a, b
+
+
+@contextmanager
+def _between(a, b, forwarder, headers):
+    with within(a, udp_socket, NEAR) as client, within(b, udp_socket, FAR) as server:
+        client.connect(server.getsockname())
+        yield Route(client, server, forwarder, headers)
+
+
+def _bare(folder, *arguments, **options):
+    process = Process([sys.executable, PEERS / "bare_forwarder.py", *arguments], folder, **options)
+    process.wait_until(lambda: process.stdout)
+    return running(process)
+
+
+@contextmanager
+def switchd_udp(*arguments):
+    with udp_socket("127.0.0.1") as client, udp_socket("127.0.0.1") as server:
+        relay = f"0=127.0.0.1:{server.getsockname()[1]}"
+        with running(Daemon("--udp", relay, *arguments)) as daemon:
+            client.connect(("127.0.0.1", daemon.status()["udp"]["relays"][0]["port"]))
+            yield Route(client, server, daemon, 0)
+
+
+@contextmanager
+def bare_udp(folder, loop):
+    with udp_socket("127.0.0.1") as client, udp_socket("127.0.0.1") as server:
+        with udp_socket("127.0.0.1") as probe:
+            address = probe.getsockname()
+        with _bare(folder, "udp", address[1], server.getsockname()[1], loop) as process:
+            client.connect(address)
+            yield Route(client, server, process, 0)
+
+
+@contextmanager
+def switchd_tun(*arguments):
+    with (
+        two_namespaces() as names,
+        running(Daemon("--netns", ",".join(names), *arguments)) as daemon,
+        _between(*names, daemon, 28) as route,
+    ):
+        yield route
+
+
+@contextmanager
+def bare_tun(folder, loop):
+    with two_namespaces() as names, ExitStack() as stack:
+        fds = []
+        for name, own, peer in zip(names, (NEAR, FAR), (FAR, NEAR), strict=True):
+            home = stack.enter_context(closing(Namespace(name)))
+            home.prepare()
+            device = stack.enter_context(closing(Device("bare", home)))
+            device.open()
+            device.bring_up(1500)
+            device.ip("address", "add", own, "peer", peer, "dev", "bare")
+            fds.append(device.fd)
+        process = stack.enter_context(_bare(folder, "tun", *fds, loop, pass_fds=fds))
+        yield stack.enter_context(_between(*names, process, 28))
+
+
+@contextmanager
+def tbf(bits_a_second):
+    with two_namespaces() as (a, b):
+        ip("-n", a, "link", "add", "wire", "type", "veth", "peer", "wire", "netns", b)
+        for name, address in ((a, NEAR), (b, FAR)):
+            ip("-n", name, "address", "add", f"{address}/30", "dev", "wire")
+            ip("-n", name, "link", "set", "wire", "addrgenmode", "none")
+            ip("-n", name, "link", "set", "wire", "up")
+        burst = max(3000, bits_a_second // 800)  # 10 ms, as its manual advises.
+        shape = "tbf", "rate", f"{bits_a_second}bit", "burst", burst, "latency", "100ms"
+        run_in(a, "tc", "qdisc", "add", "dev", "wire", "root", *shape)
+        with _between(a, b, None, 28 + ETHERNET_HEADER) as route:
+            yield route
