@@ -131,6 +131,8 @@ def test_the_order_of_day_and_month_can_be_given(read):
         ("No.,time,size\n1,1,5\n2,2,5\nTotal,3,10\n", {}, "line 4: the row 'Total'"),
         ("frame.time_epoch,ip.ttl,frame.len,_ws.col.Info\n0,64,63,99,Echo\n", {}, "-E quote=d"),
         ("frame.time_epoch,ip.ttl,frame.len,udp.port\n0,64,63,99,\n", {}, "-E quote=d"),
+        ("time,size\n" + "9" * 500_000 + "x1,1\n", {}, "line 2: .*limit of 1,000 characters"),
+        (" " * 500_000 + "1 0.0 →" + " " * 500_000 + "x\n", {}, "no header found"),
         ("0,3000\n", {}, "no header found.*--columns time,size"),
         ("Stamp,Len\n0,1\n", {}, "no column arrival.*--columns time=Stamp"),
         ("Stamp,Len\n0,1\n", {"columns": "time=Stmp"}, "unknown column 'Stmp'.*Stamp"),

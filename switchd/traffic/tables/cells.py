@@ -7,7 +7,9 @@ from decimal import Decimal
 from switchd.core.errors import InputError, quote
 from switchd.traffic.tables.dates import is_timestamp
 
-_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+MAX_NUMBER_LENGTH = 1000
+
+_PLAIN = re.compile(r"[+-]?(\d+(?:\.\d*)?|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
 _OTHER = {".": ",", ",": "."}
@@ -45,7 +47,8 @@ class Numbers:
         return last
 
     def parse(self, cell: str) -> Decimal:
-        text = _SPACED.sub("", cell.strip())
+        if len(text := _SPACED.sub("", cell.strip())) > MAX_NUMBER_LENGTH:
+            raise InputError(f"is over the limit of {MAX_NUMBER_LENGTH:,} characters for a number")
         mark = self.mark or (self.presumed if "," not in text else None)
         if mark is None and any(pattern.fullmatch(text) for pattern in _GROUPED.values()):
             raise InputError("could have decimals or thousands; give --decimal . or --decimal ,")

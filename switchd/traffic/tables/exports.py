@@ -11,7 +11,7 @@ from switchd.traffic.tables.header import Layout, Naming
 from switchd.traffic.tables.rows import SPACES, Batch, Table, in_batches, with_whole_dates
 
 # A line of `tshark -r FILE`: the number, the time, the two ends, the protocol, length and summary.
-SUMMARY = re.compile(
+_SUMMARY = re.compile(
     r"\s*\d+\s+((?:[\d/-]{8,10} )?-?[\d:]+[.,]\d+)Z?\s+(?:(\S.{0,80}?)\s+)?(?:→|->)"
     r"\s+(\S+ \(RA\)|\S*)\s+(\S.{0,30}?)\s+(\d+)(?:\s+(.*))?$"
 )
@@ -23,11 +23,17 @@ _FIELD_OF_A_LAYER = re.compile(r"(?!frame|_ws)\w+\.\w")
 _COUNT = re.compile(r"\d+ packets? (captured|dropped).*")
 
 
+def summary_cells(line: str) -> list[str] | None:
+    """Only the start of a line matters, and a long one would be slow to match."""
+    found = _SUMMARY.match(line[:400].rstrip())
+    return [cell or "" for cell in found.groups()] if found else None
+
+
 def summary_table(lines: Iterator[str], first_line: int) -> Table:
     def rows() -> Iterator[tuple[int, list[str]]]:
         for number, line in enumerate(lines, first_line):
-            if found := SUMMARY.match(line := line.rstrip()):
-                yield number, [cell or "" for cell in found.groups()]
+            if cells := summary_cells(line):
+                yield number, cells
             elif not _is_remark(line):
                 raise InputError(f"line {number} is not a line of tshark's summary")
 

@@ -36,7 +36,7 @@ _PRIORITIES = ("best", "background", "excellent", "critical", "video", "voice", 
 _PORT = r"(?:[\w-]+ ?\()?(\d{1,5})\)?"
 _PORTS_IN_SUMMARY = re.compile(rf"(?:\[[^\]]*\] )*{_PORT}\s+[^\w\s]\S*\s+{_PORT}\s+(?:\[|Len=)")
 _RTP_IN_SUMMARY = re.compile(
-    r"PT=([^,]*), +SSRC=0x([0-9A-Fa-f]{1,8}), +Seq=(\d{1,5}), +Time=(\d{1,10})"
+    r"PT=([^,]{0,80}), +SSRC=0x([0-9A-Fa-f]{1,8}), +Seq=(\d{1,5}), +Time=(\d{1,10})"
 )
 _VIDEO = re.compile(r"(?i)h\.?26\d|vp[89]|av1|jpeg|video|transport|mp4v")
 _AUDIO = re.compile(r"(?i)g\.?7\d\d|pcm|gsm|opus|amr|speex|ilbc|audio|noise|event")

@@ -18,7 +18,7 @@ from switchd.traffic.tables.rows import SPACES, Table, delimited, layout_at, wit
 MOST_TITLE_LINES = 100
 DELIMITERS = ",;\t|"
 
-_JSON_START = re.compile(r'\s*\[?\s*\{\s*("|$)')
+_JSON_START = re.compile(r'\s*+\[?\s*+\{\s*+("|$)')
 _NUMBER = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)? ?[a-zµ]{0,4}")
 
 
@@ -80,7 +80,7 @@ def has_table(text: str, naming: Naming) -> bool:
 
 
 def _is_summary(line: _Line) -> bool:
-    return bool(exports.SUMMARY.match(line.text))
+    return bool(exports.summary_cells(line.text))
 
 
 def _table(
