@@ -10,6 +10,9 @@ from statistics import fmean
 from time import perf_counter, process_time
 
 from switchd import Port, create_scheduler, generate, optimum, simulate
+from switchd.core.bandwidth import SteadyBandwidth
+from switchd.core.link import ByteLink
+from switchd.core.units import format_rate
 from switchd.schedulers.registry import BUILT_IN
 from tests.support import SWITCHD
 
@@ -101,6 +104,36 @@ def exact_optimum(folder):
         )
 
 
+def byte_link(folder):
+    """The same packets at the same load: on a slot link, and on byte links of three speeds."""
+    trace, random = generate("poisson", slots=20_000), Random(1)
+    sizes = [random.randint(500, 1500) for _ in range(len(trace))]
+
+    def cost(rate):
+        # A packet lasts 1 ms at 8 Mbit/s. Elsewhere the times stretch, or the packets grow.
+        stretch, scale = (
+            (max(1, 8 * 10**6 // rate), max(1, rate // (8 * 10**6))) if rate else (1, 1)
+        )
+        link = ByteLink(SteadyBandwidth(rate), mtu=1500 * scale) if rate else None
+        rows = [
+            (arrival * stretch, weight, deadline * stretch, size * scale if rate else None)
+            for (arrival, weight, deadline, *_), size in zip(trace, sizes, strict=True)
+        ]
+        port, now, start = Port(create_scheduler("mix-r"), link=link), 0, process_time()
+        for arrival, weight, deadline, size in rows:
+            if arrival != now:
+                port.run_until(now := arrival)
+            port.admit(weight, deadline, size=size)
+        port.drain()
+        return (process_time() - start) / len(rows) * 1e6
+
+    rates = None, 64_000, 8 * 10**6, 8 * 10**9
+    rounds = [[cost(rate) for rate in rates] for _ in range(5)]
+    slot, *costs = map(min, zip(*rounds, strict=True))
+    for rate, each in zip(rates[1:], costs, strict=True):
+        yield f"{format_rate(rate)}: {each:.1f} us a packet, {each / slot:.2f}x a slot link's"
+
+
 def help_time(folder):
     def wall(*command):
         start = perf_counter()
@@ -113,4 +146,4 @@ def help_time(folder):
     yield f"{ours * 1000:.0f} ms; a bare Python start {bare * 1000:.0f} ms"
 
 
-BENCHMARKS = [compare, long_chain, schedulers, exact_optimum, help_time]
+BENCHMARKS = [compare, long_chain, schedulers, exact_optimum, byte_link, help_time]

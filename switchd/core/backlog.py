@@ -19,6 +19,7 @@ from switchd.core.packet import (
     DropReason,
     Packet,
     checked_numbers,
+    placed,
 )
 from switchd.core.scheduler import Scheduler, hook
 from switchd.core.tree import PacketTree
@@ -82,8 +83,8 @@ class Backlog(Bookkeeper):
         """Whether the present scheduler has used any randomness."""
         return self._random.getstate() != Random(self._random_seed).getstate()
 
-    def set_scheduler(self, scheduler: Scheduler) -> None:
-        """Hand the pending packets to a fresh scheduler."""
+    def set_scheduler(self, scheduler: Scheduler, *, informed: bool = False) -> None:
+        """Hand the pending packets to a fresh scheduler, or to one already `informed` of them."""
         check_scheduler(scheduler, self.link is not None)
         self.scheduler = scheduler
         if scheduler.drops:
@@ -96,8 +97,8 @@ class Backlog(Bookkeeper):
             hook(scheduler, name) for name in ("admitted", "decided", "dropped")
         )
         self._on_resumed = hook(scheduler, "resumed") or self._on_admitted
-        self._inherited = self._sending  # Its rest will be news to this scheduler.
-        if self._on_admitted is not None:
+        self._inherited: Packet | None = self._sending  # Its rest will be news to this scheduler.
+        if self._on_admitted is not None and not informed:
             try:
                 for packet in sorted(self._tree, key=attrgetter("number")):
                     self._on_admitted(packet)
@@ -114,11 +115,13 @@ class Backlog(Bookkeeper):
         size: int | None = None,
         stream: Hashable = None,
         in_order: bool = False,
+        replaces: bool = False,
     ) -> Packet:
         """Receive a packet that may be sent in the next `deadline` slots.
 
         The link's overhead is added to `size`. With `in_order`, the packet never leaves before an
-        older pending one of its `stream` that was also admitted so.
+        older pending one of its `stream` that was also admitted so. `replaces` implies that, and
+        drops the stream's last such packet as `superseded`, unless that has begun to be sent.
         """
         if not (
             type(weight) is float
@@ -153,6 +156,8 @@ class Backlog(Bookkeeper):
                 self._hold(error)
         if not deadline:
             self._write_off(packet, "late", slot)
+        elif replaces:
+            self._replace(packet)
         elif (
             self.capacity is None
             or self._tree.size + (self._sending is not None) < self.capacity
@@ -200,11 +205,51 @@ class Backlog(Bookkeeper):
         self._write_off(packet, "overflow", packet.arrival)
         return False
 
+    def _replace(self, packet: Packet) -> None:
+        """The newcomer takes the old packet's turn, or a busy stream would never have one."""
+        self.flows.list_reason("superseded")
+        old = self._latest.get(packet.stream)
+        part = None if old is None else self._pending_part(old)
+        if part and part is not self._sending and part.remaining == part.whole.remaining:
+            self._drop(part, "superseded", packet.arrival)
+            packet = self._substitute(
+                placed(packet, min(part.expires, packet.expires), part.number)
+            )
+        elif self.pending_packets >= (self.capacity or inf) and not self._make_room(packet):
+            return
+        self._latest[packet.stream] = packet.whole
+        self._ordered.add(packet)
+        self._tree.add(packet)
+        if self._on_admitted is not None:
+            self._tell(self._on_admitted, packet)
+
+    def _renew(self, stand_in: Packet) -> None:
+        """Its inherited deadline has come, and it goes on with its own. Nothing is booked."""
+        renewed = self._substitute(placed(stand_in, stand_in.whole.expires, stand_in.number))
+        if stand_in is self._sending:
+            self._sending = renewed
+            if self._inherited is stand_in:
+                self._inherited = renewed
+            return
+        self._tree.remove(stand_in)
+        if self._on_dropped is not None:
+            self._tell(self._on_dropped, stand_in)
+        self._tree.add(renewed)
+        if self._on_admitted is not None:
+            self._tell(self._on_admitted, renewed)
+
+    def _substitute(self, part: Packet) -> Packet:
+        """Note that this rest or stand-in is now what the port holds of its packet."""
+        self._rests[part.whole.number] = part
+        if self._ordered.holds(part):
+            self._ordered.add(part)
+        return part
+
     def _pending_part(self, packet: Packet) -> Packet | None:
         """The packet itself or its rest, whichever the port now holds."""
         if not isinstance(packet, Packet):
             return None
-        part = self._rests.get(packet.number, packet)
+        part = self._rests.get(packet.whole.number, packet)
         if part.whole is packet.whole and (part is self._sending or part in self._tree):
             return part
         return None
@@ -213,7 +258,7 @@ class Backlog(Bookkeeper):
         """Drop what had its last chance in this slot."""
         tree = self._tree
         while tree.size and tree.head[0].expires <= slot + 1:
-            if self._on_dropped is None:
+            if self._on_dropped is None and not self._ordered:
                 for expired in tree.pop_expired(slot + 1):
                     self._write_off(expired, "expired", slot)
             else:  # A scheduler that listens must find the buffer as it is after each one.
@@ -221,6 +266,9 @@ class Backlog(Bookkeeper):
 
     def _drop(self, packet: Packet, reason: DropReason, slot: int) -> None:
         buffer = self.buffer
+        if reason == "expired" and packet.expires < packet.whole.expires:
+            self._renew(packet)
+            return
         if packet is self._sending:  # The scheduler has let it go already, and hears nothing.
             now = buffer.supply.before(buffer.slot)
             self.wasted_bytes += packet.piece - max(0, buffer.position - now)

@@ -4,7 +4,7 @@ Whatever a watcher does, every admitted packet ends as transmitted or dropped, e
 error is held until the admission or the slot is complete, and is raised then.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import get_args
 
 from switchd.core.books import Books, FlowBooks, Tally
@@ -28,7 +28,8 @@ class Bookkeeper:
         self.on_transmit: Callable[[Packet, int], object] | None = None
         self.on_drop: Callable[[Packet, DropReason, int], object] | None = None
         self._pages: dict[str, FlowBooks] = {}  # Where the books have put each flow.
-        self._rests: dict[int, Packet] = {}  # What is left of partly sent packets, by number.
+        self._rests: dict[int, Packet] = {}  # Rests and stand-ins, by the admitted number.
+        self._latest: dict[Hashable, Packet] = {}  # Each stream's packet that may be replaced.
         self._ordered = OrderedStreams()
         self._error: BaseException | None = None
 
@@ -57,7 +58,10 @@ class Bookkeeper:
         page = self._pages[flow] = self.flows.page_for(flow)
         return page
 
-    def _transmit(self, packet: Packet, slot: int) -> None:
+    def _transmit(self, packet: Packet, slot: int) -> Packet:
+        """Returns the packet as it was admitted."""
+        if self._rests or self._ordered:
+            packet = self._forget(packet)
         try:
             tally = self._pages[packet.flow].transmitted
         except KeyError:
@@ -66,15 +70,17 @@ class Bookkeeper:
         tally.weight += packet.weight
         if self.link is not None:
             tally.bytes += packet.remaining  # type: ignore[operator]
-        if self._ordered:
-            self._ordered.discard(packet)
         if self.on_transmit is not None:
             try:
                 self.on_transmit(packet, slot)
             except BaseException as error:
                 self._hold(error)
+        return packet
 
     def _write_off(self, packet: Packet, reason: DropReason, slot: int) -> None:
+        if self._rests or self._ordered:
+            self.wasted_bytes += packet.whole.remaining - packet.remaining
+            packet = self._forget(packet)
         try:
             tally = self._pages[packet.flow].dropped[reason]
         except KeyError:
@@ -82,18 +88,21 @@ class Bookkeeper:
         tally.packets += 1
         tally.weight += packet.weight
         if self.link is not None:
-            if packet.number in self._rests:
-                del self._rests[packet.number]
-                self.wasted_bytes += packet.whole.remaining - packet.remaining
-                packet = packet.whole
             tally.bytes += packet.remaining  # type: ignore[operator]
-        if self._ordered:
-            self._ordered.discard(packet)
         if self.on_drop is not None:
             try:
                 self.on_drop(packet, reason, slot)
             except BaseException as error:
                 self._hold(error)
+
+    def _forget(self, part: Packet) -> Packet:
+        packet = part.whole
+        self._rests.pop(packet.number, None)
+        if self._ordered:
+            self._ordered.discard(packet)
+            if self._latest.get(packet.stream) is packet:
+                del self._latest[packet.stream]
+        return packet
 
     def _hold(self, error: BaseException) -> None:
         if self._error is None:

@@ -40,15 +40,15 @@ class Steps:
 
 @final
 class Flights:
-    """Two staircases in a row. The earlier hides those steps of the later that are no higher."""
+    """A staircase, then a taller one. The earlier hides the later's steps up to its own top."""
 
     __slots__ = ("earlier", "later", "later_count", "later_mass", "top")
 
     def __init__(self, earlier: "Stairs", later: "Stairs") -> None:
         self.earlier = earlier
         self.later = later
-        self.top: float = earlier.top if earlier.top > later.top else later.top
-        self.later_mass = mass_above(later, earlier.top) if later.top > earlier.top else 0.0
+        self.top: float = later.top
+        self.later_mass = mass_above(later, earlier.top)
         self.later_count: int | None = None
 
 

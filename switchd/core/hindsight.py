@@ -42,8 +42,8 @@ def _running(leaf: list[Packet]) -> tuple[int, list[int]]:
     return balances[-1], balances
 
 
-_ROOM = Balance(_running)
-_FIRST_SPARE: Fold[Packet] = Fold(
+ROOM = Balance(_running)
+FIRST_SPARE: Fold[Packet] = Fold(
     lambda leaf: next((entry for entry in reversed(leaf) if entry.payload > 0), leaf[0]),
     lambda later, earlier: earlier if earlier.payload > 0 else later,
 )
@@ -91,7 +91,7 @@ class Hindsight:
         past = self._past
         while self._chosen and self._chosen[0][0] <= slot + 1:
             self._use_spare(heappop(self._chosen)[1])
-            if past.size > len(self._chosen) and (full := _ROOM.first_at_most(past, -1, -inf)):
+            if past.size > len(self._chosen) and (full := ROOM.first_at_most(past, -1, -inf)):
                 past.remove(LIGHTEST.over(past.expiring(by=full.expires)) or full)
         self._expire(slot + 1)
 
@@ -103,7 +103,7 @@ class Hindsight:
             self._chosen, self._past = [], PacketTree()
 
     def _use_spare(self, arrival: int) -> None:
-        spare = _FIRST_SPARE.over(self._past.expiring(by=-2 * arrival))
+        spare = FIRST_SPARE.over(self._past.expiring(by=-2 * arrival))
         assert spare is not None, "a chosen packet always has a slot"
         self._past.remove(spare)
 
@@ -128,8 +128,8 @@ class Hindsight:
 
     def _first_tight(self, key: int) -> int | None:
         """The first key from this one on at which the balance is 0."""
-        room = _ROOM.over(self._past.expiring(by=key))
+        room = ROOM.over(self._past.expiring(by=key))
         if room is None or not room[0]:
             return key
-        entry = _ROOM.first_at_most(self._past, 0, after=key)
+        entry = ROOM.first_at_most(self._past, 0, after=key)
         return None if entry is None else entry.expires

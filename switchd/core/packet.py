@@ -62,7 +62,7 @@ class Packet(NamedTuple):
 
     @property
     def whole(self) -> "Packet":
-        """The packet as it was admitted: this one, unless this is the rest of a partly sent one."""
+        """The packet as it was admitted: this one, unless this is its rest or its stand-in."""
         return self
 
     def __hash__(self) -> int:
@@ -97,6 +97,13 @@ class BytePacket(_extended("size", "stream", "remaining", "density", "piece", "r
         return self.rest_of or self
 
 
+class StandIn(_extended("size", "stream", "whole"), Packet):  # type: ignore[misc]
+    """A packet of a slot link in the place of one that it replaced."""
+
+    __slots__ = ()
+    __repr__ = Packet.__repr__
+
+
 if not TYPE_CHECKING:
     Packet.density = Packet.weight  # The same as the property, at the speed of a field.
 
@@ -117,6 +124,15 @@ def rest_of(packet: Packet) -> Packet:
     density = density_of(packet.weight, remaining)
     fields = remaining, density, min(remaining, packet.piece), packet.whole
     return tuple.__new__(BytePacket, (packet.expires, -density, *packet[2:10], *fields))
+
+
+def placed(packet: Packet, expires: int, number: int) -> Packet:
+    """The packet as a scheduler is to see it: at another place in the orders of time and age."""
+    start = expires, packet.negated_weight, number
+    if type(packet) is BytePacket:
+        return tuple.__new__(BytePacket, (*start, *packet[3:-1], packet.whole))
+    fields = *start, *packet[3:8], packet.size, packet.stream, packet.whole
+    return tuple.__new__(StandIn, fields)
 
 
 def checked_size(size: Any, overhead: int | None) -> int:

@@ -116,7 +116,7 @@ class Port(Backlog):
             if not self.up:
                 now = min(slot, tree.head[0].expires) - 1
             elif (packet := self._pick()) is not None:
-                self._transmit(sent := packet, now)
+                sent = self._transmit(packet, now)
             buffer.slot = now + 1
             if tree.size and tree.head[0].expires <= buffer.slot:
                 self._expire(now)
@@ -263,18 +263,14 @@ class Port(Backlog):
                 if packet.remaining > packet.piece:
                     self._resume(packet)
                 else:
-                    sent = self._rests.pop(packet.number, packet).whole if self._rests else packet
-                    self._transmit(sent, buffer.slot)
+                    sent = self._transmit(packet, buffer.slot)
         buffer.slot = stop
         if buffer.position < end:
             buffer.position = end
         return sent
 
     def _resume(self, packet: Packet) -> None:
-        rest = self._rests[packet.number] = rest_of(packet)
-        self._tree.add(rest)
-        if self._ordered.holds(rest):
-            self._ordered.add(rest)
+        self._tree.add(rest := self._substitute(rest_of(packet)))
         # To a scheduler that took over while the piece was on the link, the packet is new.
         listener = self._on_admitted if packet is self._inherited else self._on_resumed
         if listener is not None:

@@ -12,11 +12,11 @@ class OrderedStreams(dict[Hashable, OrderedDict[int, Packet]]):
     __slots__ = ()
 
     def add(self, packet: Packet) -> None:
-        """A rest takes the place that its packet had."""
-        self.setdefault(packet.stream, OrderedDict())[packet.number] = packet
+        """A rest or a stand-in takes the place that its packet had."""
+        self.setdefault(packet.stream, OrderedDict())[packet.whole.number] = packet
 
     def holds(self, packet: Packet) -> bool:
-        return packet.number in self.get(packet.stream, ())
+        return packet.whole.number in self.get(packet.stream, ())
 
     def first(self, packet: Packet) -> Packet:
         """The packet that must go if the scheduler asks for this one."""
@@ -24,5 +24,5 @@ class OrderedStreams(dict[Hashable, OrderedDict[int, Packet]]):
 
     def discard(self, packet: Packet) -> None:
         queue = self.get(packet.stream)
-        if queue and queue.pop(packet.number, None) and not queue:
+        if queue and queue.pop(packet.whole.number, None) and not queue:
             del self[packet.stream]

@@ -68,9 +68,8 @@ class Node:
         if self.stairs is None:
             if self.height:
                 left, right = self.left, self.right
-                self.stairs = Flights(
-                    left.stairs or left.staircase(), right.stairs or right.staircase()
-                )
+                earlier, later = left.stairs or left.staircase(), right.stairs or right.staircase()
+                self.stairs = Flights(earlier, later) if later.top > earlier.top else earlier
             else:
                 self.stairs = Steps(self.packets)
         return self.stairs  # type: ignore[no-any-return]

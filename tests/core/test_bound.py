@@ -22,6 +22,11 @@ SPECS = [("steady", 30_000), ("log", [(0, 80_000), (7, 0), (12, 9000)]), ("mahim
 BYTE_A_SLOT = ByteLink(SteadyBandwidth(8000))
 
 
+@pytest.fixture(params=[0, 5, 10**6], ids=["hindsight", "both in turn", "levels"], autouse=True)
+def method(request, monkeypatch):
+    monkeypatch.setattr(module, "MOST_LEVELS", request.param)
+
+
 def random_rows(random, count, slots, largest, weights=9):
     """(arrival, weight, deadline, size), in order of arrival."""
     limits = (0, slots), (1, weights), (0, slots // 2), (1, largest)
@@ -57,7 +62,7 @@ def linear_program(rows, spec, slots, down=()):
 
 @pytest.mark.parametrize("spec", SPECS, ids=lambda spec: spec[0])
 def test_it_is_the_linear_program_at_any_time(spec):
-    for seed in range(25):
+    for seed in range(15):
         random = Random(seed)
         rows = random_rows(random, 30, 100, 1200 if spec[0] == "mahimahi" else 60)
         until, down = random.choice([40, 77, 160]), random.choice([(), range(20, 35)])
@@ -67,16 +72,11 @@ def test_it_is_the_linear_program_at_any_time(spec):
         )
 
 
-def test_many_densities_raise_it_by_less_than_one_percent():
-    excess = []
+def test_it_is_the_linear_program_under_overload_with_many_densities():
     for seed in range(4):
-        rows = [
-            (arrival, size * (1 + weight / 1e6), deadline, size)
-            for arrival, weight, deadline, size in random_rows(Random(seed), 400, 60, 12, 10**6)
-        ]
+        rows = random_rows(Random(seed), 400, 60, 12, 10**6)
         weight = run(Bound(ByteLink(bandwidth_of(SPECS[0]))), rows)
-        excess.append(weight / linear_program(rows, SPECS[0], 90) - 1)
-    assert 1e-6 < min(excess) <= max(excess) < 0.01
+        assert weight == pytest.approx(linear_program(rows, SPECS[0], 90))
 
 
 def test_it_is_the_total_weight_when_everything_fits():
@@ -100,23 +100,22 @@ def best_schedule(rows):
 
 @pytest.mark.parametrize("largest", [1, 4])
 def test_no_schedule_beats_it_and_with_one_byte_packets_the_best_meets_it(largest):
-    for seed in range(150):
+    for seed in range(50):
         rows = random_rows(Random(seed), 6, 10, largest)
         weight, best = run(Bound(BYTE_A_SLOT), rows), best_schedule(rows)
         assert weight == pytest.approx(best) if largest == 1 else weight >= best - 1e-9
 
 
 def test_it_does_not_depend_on_how_time_is_cut_up():
-    rows = random_rows(Random(1), 600, 300, 40, 1000)
+    rows = random_rows(Random(1), 300, 300, 80, 1000)
     link = ByteLink(SteadyBandwidth(100_000))
     assert run(Bound(link), rows) == run(Bound(link), rows, every_slot=True)
 
 
-@pytest.mark.parametrize(("limit", "most_levels"), [(1, 99), (20, 99), (inf, 3)])
-def test_past_its_limits_it_is_still_an_upper_bound(limit, most_levels, monkeypatch):
+@pytest.mark.parametrize("limit", [1, 20])
+def test_past_its_limits_it_is_still_an_upper_bound(limit):
     rows = random_rows(Random(2), 400, 200, 40)
     least = run(Bound(BYTE_A_SLOT), rows)
-    monkeypatch.setattr(module, "MOST_LEVELS", most_levels)
     bound = Bound(BYTE_A_SLOT, limit)
     for arrival, weight, deadline, size in rows:
         bound.run_until(arrival)
