@@ -1,5 +1,6 @@
 """The options for reading a trace, which `compare`, `provision` and `feed` share."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,19 +12,26 @@ from switchd.traffic.source import Progress
 from switchd.traffic.timing import Traffic, format_duration
 from switchd.traffic.trace import Trace
 
-Slot = Annotated[str | None, option("LENGTH", "Of a slot, like 20ms, for a file with times.")]
-Speed = Annotated[float, option("X", "Bring arrivals this many times closer together.")]
+_option = partial(option, rich_help_panel="Reading the file")
+
+Slot = Annotated[
+    str | None,
+    _option("LENGTH", "The length of a slot, like 20ms. With --bandwidth it is 1ms unless given."),
+]
+Speed = Annotated[float, _option("X", "Bring arrivals this many times closer together.")]
 Classes = Annotated[
     str | None,
-    option("FILE.toml|auto", "Weights and deadlines by class; auto sorts unmarked traffic."),
+    _option("FILE.toml|auto", "Weights and deadlines by class; auto sorts unmarked traffic."),
 ]
-Inner = Annotated[bool, option(None, "Class a tunnelled packet by the packet inside.", "--inner")]
+Inner = Annotated[bool, _option(None, "Class a tunnelled packet by the packet inside.", "--inner")]
 Columns = Annotated[
-    str | None, option("NAMES", "A table's columns: time,size in order, or time=Stamp,size=Len.")
+    str | None, _option("NAMES", "A table's columns: time,size in order, or time=Stamp,size=Len.")
 ]
-Deadlines = Annotated[str | None, option("absolute|relative", "What the column deadline means.")]
-Decimal = Annotated[str | None, option(".|,", "The decimal mark, if the table leaves it in doubt.")]
-Encoding = Annotated[str | None, option("NAME", "The table's code page, like cp1251.")]
+Deadlines = Annotated[str | None, _option("absolute|relative", "What the column deadline means.")]
+Decimal = Annotated[
+    str | None, _option(".|,", "The decimal mark, if the table leaves it in doubt.")
+]
+Encoding = Annotated[str | None, _option("NAME", "The table's code page, like cp1251.")]
 
 
 def load_trace(

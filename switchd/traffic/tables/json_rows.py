@@ -36,6 +36,10 @@ Objects = Iterator[tuple[int, _Pairs]]  # Each with its line.
 _JSON = json.JSONDecoder(
     parse_float=_Number, parse_int=_Number, parse_constant=str, object_pairs_hook=_Pairs
 )
+# Quicker, for a line with no payload: only there must a number be told from text.
+_QUICK_JSON = json.JSONDecoder(
+    parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_Pairs
+)
 
 
 def json_table(blocks: Iterator[str], line: int, naming: Naming) -> Table:
@@ -94,7 +98,7 @@ def json_table(blocks: Iterator[str], line: int, naming: Naming) -> Table:
                     elif row[index] or not isinstance(value, str):
                         raise InputError(f"{quote(key)} must be one number or text")
                     else:
-                        row[index] = str(value)
+                        row[index] = value
             except InputError as error:
                 raise InputError(f"line {number}: {error}") from None
             yield number, row
@@ -160,7 +164,7 @@ def _each_line(lines: Iterator[str], first_line: int) -> Objects:
     for number, line in enumerate(lines, first_line):
         if text := line.strip():
             try:
-                pairs = _JSON.decode(text)
+                pairs = (_JSON if "payload" in text.lower() else _QUICK_JSON).decode(text)
             except (ValueError, RecursionError) as error:
                 pairs = getattr(error, "msg", "nested too deep")
             if not isinstance(pairs, _Pairs):
