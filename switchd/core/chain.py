@@ -116,7 +116,7 @@ def step_at(stairs: Stairs, mass: float) -> Packet:
 
 def step_in(leaf: list[Packet], mass: float) -> tuple[int, Packet]:
     """The number of steps and `step_at`, for a lone leaf. It changes too often for `Steps`."""
-    steps = []
+    steps = []  # As `staircase`, without the cost of a call in every slot.
     upper = 0.0
     for packet in leaf:
         if packet.density > upper:

@@ -63,7 +63,8 @@ def sized_packet(
     stream: Hashable,
 ) -> Packet:
     """A packet for this link; None is a slot link. `size` is checked, and the overhead added."""
-    hash(stream)  # If it cannot be a key, that shows before anything is counted.
+    if stream is not None:
+        hash(stream)  # If it cannot be a key, that shows before anything is counted.
     if link is None:
         size = None if size is None else checked_size(size, None)
         fields = expires, -weight, number, weight, arrival, flow, id, payload, size, stream

@@ -169,7 +169,9 @@ class Port(Backlog):
                 if isinstance(choice, Packet):
                     if self._ordered:
                         choice = self._ordered.first(choice)
-                    if self.link is None or choice.remaining <= buffer.room(choice.expires):
+                    if self.link is None or (
+                        buffer.position + choice.remaining <= buffer.supply.before(choice.expires)
+                    ):
                         if self._on_decided is not None:
                             self._on_decided(buffer, choice)
                         if self._tree.discard(choice):
@@ -254,16 +256,17 @@ class Port(Backlog):
                     end = supply.before(stop := buffer.slot + 1)
                     break
                 buffer.position += packet.piece
-            elif buffer.position > end:
+                if several:  # The pick may have called a watcher.
+                    continue
+            if buffer.position > end:
                 break
+            if several:
+                buffer.slot = supply.slot_of(buffer.position - 1)
+            self._sending = None
+            if packet.remaining > packet.piece:
+                self._resume(packet)
             else:
-                if several:
-                    buffer.slot = supply.slot_of(buffer.position - 1)
-                self._sending = None
-                if packet.remaining > packet.piece:
-                    self._resume(packet)
-                else:
-                    sent = self._transmit(packet, buffer.slot)
+                sent = self._transmit(packet, buffer.slot)
         buffer.slot = stop
         if buffer.position < end:
             buffer.position = end
