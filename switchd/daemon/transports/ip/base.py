@@ -45,10 +45,16 @@ class IpTransport(Transport):
         super().__init__(monitor)
         engine, settings, link = self.engine, self.settings, self.engine.port.link
         self.classifier = Classifier(settings.classes, link is not None, settings.inner)
+        self.goes_by_marks = settings.classes is None and not settings.inner  # And nothing else.
         self.forward = Counts("port", "wire", "no_room", "shutdown", *self.write_failures)
         self.back = Counts(*way_back.REASONS, *self.write_failures)
         self.cleanup = ExitStack()
         self._overhead = 0 if link is None else link.overhead
+        # In slots. Those of a byte link keep their length, so this is worked out once.
+        self._deadlines = {
+            service: engine.admission.slots_within(service.deadline_ms)
+            for service in (self.classifier.by_flow.values() if link is not None else ())
+        }
         self._deliver = self._write  # One object, by which it knows its own packets.
         self._speaks_for_both = self.key == ("udp" if settings.udp else "tun")
         engine.on.drop.append(lambda packet, *_: self._lost(packet, "port"))
@@ -92,6 +98,7 @@ class IpTransport(Transport):
                 service.weight_of((size or 1) + self._overhead),
                 flow,
                 size,
+                deadline=self._deadlines.get(service),
                 deadline_ms=service.deadline_ms,
                 # With the flow, so that voice does not wait for its first, unrecognised packet.
                 stream=(stream, flow),

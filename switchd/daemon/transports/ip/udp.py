@@ -25,6 +25,7 @@ from switchd.daemon.transports.ip.relay import (
 from switchd.daemon.transports.ip.sockets import Address, Ancillary
 from switchd.daemon.transports.ip.way_back import Write
 from switchd.traffic.classes import Headers, Service, udp_headers
+from switchd.traffic.classes.headers import STREAM_FIELDS
 
 log = logging.getLogger(__name__)
 
@@ -110,14 +111,13 @@ class Udp(IpTransport):
         mark = sockets.mark_in(ancillary)
         sender = Sender(relay, address, sockets.reply_source(ancillary))
         headers = udp_headers(address[:2], relay.target.address[:2], b"", mark >> 2)
-        is_fixed = self.settings.classes is None and not self.settings.inner
-        service = self.classifier.classify(headers) if is_fixed else None
+        service = self.classifier.classify(headers) if self.goes_by_marks else None
         return _Route(headers, service, headers.stream, partial(self._senders.send, sender, mark))
 
     def _classify(self, relay: Relay, headers: Headers, data: bytes) -> Service:
         """A class may name the relay's own port, as well as the sender's or the target's."""
         classifier = self.classifier
-        headers = headers._replace(payload=data, length=len(data))
+        headers = Headers._make((*headers[:STREAM_FIELDS], data, len(data), None, False))
         service = classifier.classify(headers)
         if not classifier.uses_ports or relay.listen.port == relay.target.port:
             return service
