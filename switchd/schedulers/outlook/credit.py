@@ -17,8 +17,12 @@ from switchd.core.guarantee import R
 from switchd.core.packet import Packet
 from switchd.core.plan import weight_of
 
-MOST_UNEXPIRED = 100_000  # Any more stay in U until the run ends, which only raises the bound.
+MOST_UNEXPIRED = 32_768  # Any more stay in U until the run ends, which only raises the bound.
 LEAST_RUN = 32
+# These two are multiples of the greatest weight in the run.
+RESERVE = 4  # Below this, the guard looks for a pick that earns more.
+RICH = 16  # Above this, the slots' own bounds are not worth their cost.
+GROWTH = 3  # Of the goal, each time that the credit runs out.
 
 # The accounts after one more slot: the credit, the sum of the slots' bounds, U + H, and its price.
 Step = tuple[float, float, float, float]
@@ -34,6 +38,8 @@ def _grade(weight: float) -> float:
 class Credit:
     def __init__(self) -> None:
         self.value = 0.0
+        self._goal = 0.0  # What it saves up to when it has run out.
+        self.is_saving = False
         self._grades: list[float] = []  # Ascending: the keys of `_others`.
         self._others: dict[float, int] = {}  # The pending packets, and the run's that are gone.
         self._gone: dict[float, int] = {}  # Dropped in the run, or sent in it and expired.
@@ -70,31 +76,36 @@ class Credit:
         else:
             del self._others[grade], self._grades[bisect_left(self._grades, grade)]
 
-    def after(self, packet: Packet, buffer: Buffer) -> Step:
-        """If this chain packet were sent for certain. It changes nothing."""
-        weight, price = packet.weight, self._price
+    def is_low(self, step: Step) -> bool:
+        return step[0] < RESERVE * self._grades[-1]
+
+    def after(self, packet: Packet, buffer: Buffer) -> Step | None:
+        """If this chain packet were sent for certain; None if it may not be. It changes nothing."""
+        weight, price, top = packet.weight, self._price, self._grades[-1]
         if buffer.slot == self._next_slot:
             funds, slot_bounds, slots = self._funds + R * weight, self._slot_bounds, self._slots
             run_bound = self._run_bound + price + (weight if weight < price else price)
         else:
             funds, slot_bounds, slots, run_bound = self.value + R * weight, 0.0, 0, inf
         if slot_bounds < inf:
-            below = weight_of(buffer.heaviest_expiring(by=packet.expires - 1))
-            slot_bounds += max(buffer.heaviest().weight, weight + below)
-        is_due = slots >= 8 and not (slots & (slots - 1) and slots % 256)
-        if is_due or (funds < slot_bounds and funds < run_bound):
+            if self.value > RICH * top and not self.is_saving:
+                slot_bounds = inf
+            else:
+                below = weight_of(buffer.heaviest_expiring(by=packet.expires - 1))
+                slot_bounds += max(buffer.heaviest().weight, weight + below)
+        least = self.value if self.is_saving else 0.0
+        most = funds - least - RESERVE * top  # The bound that would leave nothing to wish for.
+        is_due = not (slots & (slots - 1) and slots % 256) or len(buffer) == 1
+        if (slots or slot_bounds == inf) and (is_due or (run_bound > most and slot_bounds > most)):
             run_bound, price = self._evaluate(weight, slots)
-            if slots >= LEAST_RUN and 1.1 * run_bound < slot_bounds:
-                slot_bounds = inf  # It is costly to keep up, and has fallen behind.
-        bound = run_bound if run_bound < slot_bounds else slot_bounds
-        return funds - bound, slot_bounds, run_bound, price
+        credit = funds - (run_bound if run_bound < slot_bounds else slot_bounds)
+        return (credit, slot_bounds, run_bound, price) if credit >= least else None
 
     def _evaluate(self, sent: float, slots: int) -> tuple[float, float]:
         """U + H if this weight is sent after so many slots, and the price at which that holds."""
-        bound, earlier = (self._u + sent, {}) if slots else (sent, self._gone)
-        own, free = _grade(sent), slots + 1
+        bound, own, free = sent + (self._u if slots else 0.0), _grade(sent), slots + 1
         for grade in reversed(self._grades):
-            count = self._others[grade] - earlier.get(grade, 0) - (grade == own)
+            count = self._others[grade] - (grade == own)
             if count >= free:
                 return bound + free * grade, grade
             bound += count * grade
@@ -106,6 +117,8 @@ class Credit:
         if buffer.slot != self._next_slot:
             self._begin()
         self.value, self._slot_bounds, self._run_bound, self._price = step
+        if self.is_saving:
+            self.is_saving = self.value < self._goal
         weight, unexpired = packet.weight, self._unexpired
         self._funds += R * weight
         self._slots += 1
@@ -138,9 +151,14 @@ class Credit:
             others[grade] = others.get(grade, 0) + 1
             gone[grade] = gone.get(grade, 0) + 1
 
-    def end_run(self, packet: Packet, earned: float) -> None:
+    def end_run(self, packet: Packet, earned: float, buffer: Buffer) -> None:
         """A slot that is not certain."""
         self.value += earned
+        top = buffer.heaviest().weight
+        if not self.is_saving:
+            self._goal = max(GROWTH * self._goal, top)
+        self._goal = min(self._goal, top * len(buffer) / 2)
+        self.is_saving = self.value < self._goal
         self._next_slot = -1
         self.drop(packet)
         self._begin()

@@ -59,11 +59,16 @@ class Outlook(Scheduler):
             return None
         if not self._is_own:
             pick = buffer.earliest_at_least(pick.weight) or pick
-        step = self.credit.after(pick, buffer)
-        if step[0] < 0 and (heaviest := buffer.heaviest()) is not pick:
-            # That may keep the run alive, and a new one would have to pay for the backlog again.
-            pick, step = heaviest, self.credit.after(heaviest, buffer)
-        return (pick, step) if step[0] >= 0 else None
+        credit = self.credit
+        step = credit.after(pick, buffer)
+        if step and not credit.is_low(step):
+            return pick, step
+        if not credit.is_saving:
+            # The heaviest may keep the run alive. A new run would pay for the backlog again.
+            other = credit.after(heaviest := buffer.heaviest(), buffer)
+            if other and (step is None or other[0] > step[0]):
+                return heaviest, other
+        return (pick, step) if step else None
 
     def admitted(self, packet: Packet) -> None:
         if self.credit is not None:
@@ -78,11 +83,11 @@ class Outlook(Scheduler):
             certain, self._certain = self._certain, None
             if certain is None:
                 earned = R * expected_gain(buffer) - buffer.heaviest().weight
-                self.credit.end_run(packet, max(0.0, earned))
+                self.credit.end_run(packet, max(0.0, earned), buffer)
             elif certain[0] is packet:
                 self.credit.send(packet, certain[1], buffer)
             else:  # The port sends an older packet of its stream, which no guarantee covers.
-                self.credit.end_run(packet, 0.0)
+                self.credit.end_run(packet, 0.0, buffer)
         self.inner.decided(buffer, packet)
 
     def dropped(self, packet: Packet) -> None:

@@ -26,10 +26,12 @@ class History:
         self.bin = 1  # In slots.
         self._records: Floats = np.empty((4, 0))
         self._open: list[float] = []  # The latest records, end to end.
+        self.count = 0  # Of all arrivals.
         self._cut = 0
         self._last = -1  # The slot of the latest arrival.
 
     def add(self, packet: Packet) -> None:
+        self.count += 1
         slot = packet.arrival
         lifespan = packet.expires - slot
         if (gap := slot - self._last) > 0:

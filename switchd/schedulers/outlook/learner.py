@@ -3,20 +3,24 @@
 from itertools import islice
 from random import Random
 
+import numpy as np
+
 from switchd.core.buffer import Buffer
 from switchd.core.packet import Packet
 from switchd.core.scheduler import Scheduler
 from switchd.schedulers.outlook.history import Floats, History
 from switchd.schedulers.outlook.scenarios import Detail, Scenarios
-from switchd.schedulers.outlook.stakes import CANDIDATES, Stakes, View, greatest_stake
+from switchd.schedulers.outlook.stakes import Stakes, View, greatest_stake
 
-SHORT = 64  # With deadlines up to this, on a slot link, a bin is one slot.
-BINS = 12  # Otherwise the usual deadline is this many.
-BY_SLOT = Detail(memory=512, horizon=96, levels=8, scenarios=48)
-BY_BIN = Detail(memory=192, horizon=32, levels=12, scenarios=24)
-LEAST_PERIOD = 32  # Slots of a slot link for which a table of stakes serves.
-REFRESH = 64  # Bins between replays of the history.
-BINS_A_CALL = 48
+SHORT = 64  # With a usual deadline up to this, on a slot link, a bin is one slot.
+BINS = 20  # Otherwise the usual deadline is this many.
+LEAST_BIN, MOST_BIN = 8, 1 << 32  # The least is for a slot link, where finer would cost too much.
+BY_SLOT = Detail(memory=512, horizon=96, levels=10, scenarios=56, doubt=0.2)
+BY_BIN = Detail(memory=192, horizon=40, levels=12, scenarios=24, doubt=0.75)
+BINS_A_CALL = 48  # Of a replay.
+SCALE_ARRIVALS = 1024  # The scale is checked after so many.
+# A table of stakes serves for a bin, and then until this many slots or arrivals have come.
+TABLE_SLOTS, TABLE_ARRIVALS = 96, 96
 
 
 class Learner(Scheduler):
@@ -24,82 +28,95 @@ class Learner(Scheduler):
 
     def __init__(self) -> None:
         self._history = History()
+        self.admitted = self._history.add  # type: ignore[method-assign]
         self._scenarios: Scenarios | None = None
-        self._coming: Scenarios | None = None
-        self._first: int | None = None  # The slot of the first decision.
-        self._refresh = 0  # The slot from which it has learning to do.
-        self._stakes: Stakes | None = None
-        self._until = 0  # The slot from which the stakes are too old.
+        self._coming: Scenarios | None = None  # Being replayed, to replace those.
+        self._start: int | None = None  # In the history's time.
+        self._replay_at = self._scale_at = 0  # A slot, and a count of arrivals.
+        self._table: Stakes | None = None
+        self._table_from = self._table_until = self._table_arrivals = 0
 
     def choose(self, buffer: Buffer) -> Packet:
-        return self._pick(buffer, keep=False)
+        return self._look(buffer, keep=False)
 
     def draw(self, buffer: Buffer, random: Random) -> Packet:
-        if buffer.slot < self._until and self._stakes is not None:
-            return self._stakes.best(buffer)
-        return self._pick(buffer, keep=True)
+        return self._look(buffer, True)
 
-    def _pick(self, buffer: Buffer, keep: bool) -> Packet:
-        if buffer.slot < self._until and self._stakes is not None:
-            return self._stakes.best(buffer)
+    def _look(self, buffer: Buffer, keep: bool) -> Packet:
+        slot, history = buffer.slot, self._history
+        if (
+            self._table is not None
+            and slot < self._table_until
+            and (history.count < self._table_arrivals or slot < self._table_from)
+        ):
+            return self._table.best(buffer)
         chain = list(islice(buffer.chain(), 256))[::-1]
         if len(chain) == 1:
             return chain[0]
-        history = self._history
-        records, now = history.records(), history.time_of(buffer.slot)
+        records, now = history.records(), history.time_of(slot)
         if keep:
             history.keep(records)
-        # With nothing learnt yet, it expects nothing to come.
-        scenarios = self._scenarios or self._replayed(records, now, buffer, is_empty=True)
-        view = View(scenarios, records, now)
-        if scenarios.bin == 1 and not buffer.counts_bytes:
-            if (steps := len(chain) - 1) >= CANDIDATES:
-                chain = [chain[i * steps // (CANDIDATES - 1)] for i in range(CANDIDATES)]
+        scenarios = self._scenarios or _silence(records, now, buffer)
+        view, bin = View(scenarios, records, now), scenarios.bin
+        if bin == 1 and not buffer.counts_bytes:
             return greatest_stake(view, buffer, chain)
-        stakes = Stakes(view, buffer)
+        table = Stakes(view, buffer)
         if keep:
-            period = scenarios.bin if buffer.counts_bytes else max(scenarios.bin, LEAST_PERIOD)
-            self._stakes, self._until = stakes, buffer.slot + period
-        return stakes.best(buffer)
-
-    def _replayed(self, records: Floats, now: int, buffer: Buffer, is_empty: bool) -> Scenarios:
-        """Scenarios at the scale of the latest deadlines. Only empty ones are complete."""
-        lifespans, amounts = records[2:, -512:]
-        order = lifespans.argsort(kind="stable")
-        reached = amounts[order].cumsum()
-        usual = int(lifespans[order[reached.searchsorted(0.9 * reached[-1])]])
-        by_slot = usual <= SHORT and not buffer.counts_bytes
-        bin = 1 if by_slot else min(max(1, usual // BINS), 1 << 32)
-        capacity = max(buffer.room(buffer.slot + 64 * bin), 1) / 64
-        if is_empty:
-            records = records[:, -1:] * [[0], [1], [0], [0]] + [[now], [0], [1], [0]]
-        scenarios = Scenarios(records, now, bin, capacity, BY_SLOT if by_slot else BY_BIN)
-        if is_empty:
-            scenarios.replay(BINS_A_CALL)
-        return scenarios
-
-    def admitted(self, packet: Packet) -> None:
-        self._history.add(packet)
+            period = max(bin, min(TABLE_SLOTS, 8 * bin)) * (3 if table.is_calm else 1)
+            self._table, self._table_arrivals = table, history.count + TABLE_ARRIVALS
+            self._table_from, self._table_until = slot + min(bin, TABLE_SLOTS), slot + period
+        return table.best(buffer)
 
     def resumed(self, rest: Packet) -> None:
         """It is no new arrival."""
 
     def decided(self, buffer: Buffer, packet: Packet | None) -> None:
-        slot, history = buffer.slot, self._history
         if self._coming is None:
-            if slot < self._refresh:
+            if buffer.slot < self._replay_at and self._history.count < self._scale_at:
                 return
-            history.keep(records := history.records())
-            now = history.time_of(slot)
-            age = now + 1 - int(records[0, 0])
-            self._coming = self._replayed(records, now, buffer, is_empty=False)
-            history.bin = bin = self._coming.bin
-            if self._first is None:
-                self._first = now + 1 - age
-            age = now + 1 - self._first
-            self._refresh = slot + max(bin, min(REFRESH * bin, age // (4 if bin == 1 else 2)))
-            if age < bin:
-                self._coming, self._refresh = None, slot + min(bin - age, age + 16)
-                return
-        if self._coming.replay(BINS_A_CALL):
+            self._coming = self._begin_replay(buffer)
+        if self._coming is not None and self._coming.replay(BINS_A_CALL):
             self._scenarios, self._coming = self._coming, None
+
+    def _begin_replay(self, buffer: Buffer) -> Scenarios | None:
+        history, slot = self._history, buffer.slot
+        history.keep(records := history.records())
+        self._scale_at = history.count + SCALE_ARRIVALS
+        bin, capacity, detail = _scale(records, buffer)
+        if not history.bin / 3 <= bin <= 3 * history.bin:
+            self._table = None
+        elif slot < self._replay_at:
+            return None
+        history.bin, now = bin, history.time_of(slot)
+        if self._start is None:
+            self._start = int(records[0, 0])
+        # While the history is young it grows fast, and is replayed more often.
+        age = now + 1 - self._start
+        if age < bin:
+            self._replay_at, self._scenarios = slot + min(bin - age, age + 16), None
+            return None
+        wait = (
+            min(64, age // 4) if detail is BY_SLOT else min(128 * bin, max(2 * bin, age * 3 // 4))
+        )
+        self._replay_at = slot + max(1, wait)
+        return Scenarios(records, now, bin, capacity, detail)
+
+
+def _scale(records: Floats, buffer: Buffer) -> tuple[int, float, Detail]:
+    """The bin, what the link carries in one, and the detail, for the latest deadlines."""
+    lifespans, amounts = records[2:, -512:]
+    order = lifespans.argsort(kind="stable")
+    reached = amounts[order].cumsum()
+    usual = int(lifespans[order[reached.searchsorted(0.9 * reached[-1])]])
+    if usual <= SHORT and not buffer.counts_bytes:
+        return 1, 1.0, BY_SLOT
+    bin = min(max(1 if buffer.counts_bytes else LEAST_BIN, usual // BINS), MOST_BIN)
+    return bin, max(buffer.room(buffer.slot + 64 * bin), 1) / 64, BY_BIN
+
+
+def _silence(records: Floats, now: int, buffer: Buffer) -> Scenarios:
+    """With nothing learnt yet, it expects nothing to come."""
+    nothing = np.array([[now], [records[1, -1]], [1], [0]], np.float64)
+    scenarios = Scenarios(nothing, now, *_scale(records, buffer))
+    scenarios.replay(BINS_A_CALL)
+    return scenarios

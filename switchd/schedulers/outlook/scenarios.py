@@ -15,8 +15,7 @@ from switchd.schedulers.outlook.history import Floats, Ints
 UNIT = 1024  # What the link carries in one bin.
 CONTEXT = 12  # Bins whose arrivals make two moments similar.
 _FADE = np.array([64, 51, 41, 33, 26, 21, 17, 13, 11, 9, 7, 5])  # How much each of those counts.
-STALE = 128  # What each bin of a moment's age counts against it.
-WARM = 2
+STALE = 384  # What each bin of a moment's age counts against it.
 
 
 class Detail(NamedTuple):
@@ -24,6 +23,7 @@ class Detail(NamedTuple):
     horizon: int  # The most bins ahead that are replayed. Beyond, the mean rate stands in.
     levels: int
     scenarios: int
+    doubt: float  # The chance that nothing more comes, while the history is still very short.
 
 
 class Scenarios:
@@ -41,6 +41,7 @@ class Scenarios:
         above = len(floors) - floors.searchsorted(densities, "right")  # Levels that it misses.
         spans = -(-(lifespans.astype(np.int64) + offsets) // bin)
         self.horizon = horizon = min(detail.horizon, int(spans.max(initial=1)))
+        self.chance_of_silence = detail.doubt * horizon / (horizon + length)
         self._cells = above * (horizon + 1) + np.minimum(spans, horizon)
         totals = np.bincount(above, self._units, len(floors) + 1).cumsum()[-2::-1]
         self.loads: Ints = totals.astype(np.int64) // length  # Of each level, in units a bin.
@@ -49,7 +50,7 @@ class Scenarios:
         self._staleness = np.arange(length, 0, -1) * STALE
         self._free = np.empty((length, len(floors), horizon + 1), np.int32)
         self._room = np.tile(np.arange(horizon + 1, dtype=np.int32) * UNIT, (len(floors), 1))
-        self._left = length + int(WARM * horizon)  # Bins still to be replayed.
+        self._left = length + 2 * horizon  # Bins still to be replayed.
 
     def _binned(self, records: Floats, now: int, bins: int) -> tuple[Ints, Ints, Floats]:
         """Of the records in so many bins up to now: each one's bin and its place in that."""
@@ -84,7 +85,9 @@ class Scenarios:
         low, high = self._bins.searchsorted([start, stop])
         cells = (self._bins[low:high] - start) * ((levels + 1) * width) + self._cells[low:high]
         amounts = np.bincount(cells, self._units[low:high], (stop - start) * (levels + 1) * width)
-        demand = np.minimum(amounts, width * UNIT).astype(np.int32).reshape(-1, levels + 1, width)
+        demand = (
+            np.minimum(amounts + 0.5, width * UNIT).astype(np.int32).reshape(-1, levels + 1, width)
+        )
         due: Ints = demand.cumsum(1, np.int32)[:, -2::-1].cumsum(2, np.int32)
         return due
 
@@ -102,8 +105,7 @@ class Scenarios:
 
 
 def units_of(amounts: Floats, capacity: float) -> Floats:
-    """Whole numbers, so that their sums are exact in any order."""
-    return np.minimum(np.rint(amounts * (UNIT / capacity)), 2.0**30)
+    return np.minimum(amounts * (UNIT / capacity), 2.0**30)
 
 
 def _sizes(bins: Ints, units: Floats, length: int) -> Ints:

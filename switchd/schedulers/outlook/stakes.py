@@ -18,10 +18,10 @@ from switchd.schedulers.outlook.history import Floats, Ints
 from switchd.schedulers.outlook.scenarios import UNIT, Scenarios, units_of
 
 MOST_PENDING = 384  # Of a longer backlog, a sample stands for the whole.
-CANDIDATES = 8
+CANDIDATES = 8  # Of a longer chain, when a bin is one slot.
+MOST_STEPS = 32  # Up the chain. After so many it goes straight to the top.
 NEAR = 32  # A packet with room for fewer others than this may be crowded out within a bin.
-LEAST_CROWD, MOST_CROWD = 0.25, 0.9
-POWER = 2
+LEAST_CROWD, MOST_CROWD = 0.25, 0.9  # Limits on the load that is assumed for that.
 
 _DENSITY, _EXPIRES, _REMAINING = map(attrgetter, ("density", "expires", "remaining"))
 
@@ -65,22 +65,31 @@ def _risks(view: View, buffer: Buffer, offered: list[float] | None) -> _Risks:
     cells = (tops - widths / 2).searchsorted(densities, "right") * len(spans)
     units = units_of(amounts, scenarios.capacity)
     demand = np.bincount(cells + spans.searchsorted(waits), units, (len(tops) + 1) * len(spans))
-    due = demand.astype(np.int64).reshape(-1, len(spans))[:0:-1].cumsum(0)[::-1].cumsum(1)
+    due = demand.reshape(-1, len(spans))[:0:-1].cumsum(0)[::-1].cumsum(1).astype(np.int64)
     levels = scenarios.edges.searchsorted(tops)
     free = scenarios.free(view.records, view.now, levels, spans)
+    # The last scenario is silence.
+    free = np.concatenate((free, np.broadcast_to(spans * UNIT, (1, *free.shape[1:]))))
     if buffer.counts_bytes:  # The link may offer more or less than it does on average.
         rooms = np.array([float(buffer.room(buffer.slot + span * bin)) for span in spans.tolist()])
         extra = units_of(rooms, scenarios.capacity).astype(np.int64) - spans * UNIT
         free = np.maximum(0, free + extra)
+    # The first column stands for no shortage.
     shortage = np.zeros((len(free), len(tops), len(spans) + 1), np.int64)
     np.subtract(due, free, out=shortage[:, :, 1:])
     reach = shortage.argmax(2) + np.arange(len(tops)) * (len(spans) + 1)
-    counts = np.bincount(reach.ravel(), minlength=shortage[0].size).reshape(len(tops), -1)
-    return _Risks(tops, widths, levels, spans, counts[:, :0:-1].cumsum(1)[:, ::-1] / len(free))
+    counts = np.bincount(reach[:-1].ravel(), minlength=shortage[0].size)
+    quiet = scenarios.chance_of_silence
+    shares = counts * ((1 - quiet) / (len(free) - 1))
+    shares[reach[-1]] += quiet
+    chances = shares.reshape(len(tops), -1)[:, :0:-1].cumsum(1)[:, ::-1]
+    return _Risks(tops, widths, levels, spans, chances)
 
 
 def greatest_stake(view: View, buffer: Buffer, chain: list[Packet]) -> Packet:
     """Of these chain packets, earliest first, when a bin is one slot of a slot link."""
+    if (steps := len(chain) - 1) >= CANDIDATES:
+        chain = [chain[i * steps // (CANDIDATES - 1)] for i in range(CANDIDATES)]
     offered = [packet.density for packet in chain]
     tops, widths, _, spans, chances = _risks(view, buffer, offered)
     places = spans.searchsorted([packet.expires - buffer.slot - 1 for packet in chain])
@@ -96,48 +105,66 @@ class Stakes:
         tops, widths, levels, spans, chances = _risks(view, buffer, None)
         self._tops: list[float] = [*tops.tolist(), inf]
         self._bottoms = [0.0, *self._tops]
-        self._ends: list[int] = (buffer.slot + spans * scenarios.bin).tolist()
+        self._waits: list[int] = (spans * scenarios.bin).tolist()
         far = np.zeros((len(spans) + 1, len(tops) + 1))
         far[:-1, :-1] = chances.T
         self._far = _rows(far, widths)
         # Bins do not show packets that fall due together. For a packet with room for n others,
         # that risk falls like the load of its level to a power of n, as in any queue.
         loads = np.append(scenarios.loads[levels] / UNIT, 0.0).clip(LEAST_CROWD, MOST_CROWD)
-        near = [np.ones_like(loads), loads * loads if POWER == 2 else loads]
+        near = [np.ones_like(loads), loads * loads]
         for _ in range(NEAR.bit_length() - 2):
             near.append(near[-1] * near[-1])
         self._near = _rows(np.array(near) * (1 - far[0]), widths)
-        self._piece = 1
+        self._size = 1  # Of a usual packet.
         if buffer.counts_bytes:
             amounts = view.records[3, -64:]
-            self._piece = min(buffer.mtu, int(amounts.max()))
+            self._size = max(1, int(amounts.cumsum()[-1]) // len(amounts))
+        self.is_calm = not chances.any()
+        self._floor = 0.9 * min(self._walk(buffer, buffer.earliest())[1], self._far[0][0][-1])
 
     def best(self, buffer: Buffer) -> Packet:
+        """A stake is at most the density, so there is seldom need to look under the last best."""
+        earliest, floor = buffer.earliest(), self._floor
+        if earliest.density < floor:
+            if start := buffer.earliest_as_dense(floor):
+                packet, stake = self._walk(buffer, start)
+                if stake >= floor:
+                    return packet
+        elif self.is_calm and earliest.expires - buffer.slot > NEAR and not buffer.counts_bytes:
+            return earliest
+        return self._walk(buffer, earliest)[0]
+
+    def _walk(self, buffer: Buffer, packet: Packet) -> tuple[Packet, float]:
         """Go up the chain, a band at a time, until no later packet could have more at stake."""
-        tops, on_bytes, last = self._tops, buffer.counts_bytes, buffer.slot + 1
-        best = packet = buffer.earliest()
-        most = -1.0
-        for _ in range(32):
+        tops, on_bytes = self._tops, buffer.counts_bytes
+        best, most, steps = packet, -1.0, 0
+        while True:
             density, expires = packet.density, packet.expires
-            slack = expires - last
-            if on_bytes and (slack := (buffer.room(expires) - packet.remaining) // self._piece) < 0:
-                return packet  # It cannot finish, so the port drops it and asks again.
+            if not on_bytes:
+                slack = expires - buffer.slot - 1
+            elif (slack := (buffer.room(expires) - packet.remaining) // self._size) < 0:
+                return packet, inf  # It cannot finish, so the port drops it and asks again.
             band = bisect_left(tops, density)
             over = density - self._bottoms[band]
-            sums, slopes = self._far[bisect_left(self._ends, expires)]
+            sums, slopes = self._far[bisect_left(self._waits, expires - buffer.slot)]
             stake, ceiling = sums[band] + over * slopes[band], sums[-1]
             if slack < NEAR:
                 sums, slopes = self._near[slack.bit_length()]
-                stake, ceiling = stake + sums[band] + over * slopes[band], inf
+                stake += sums[band] + over * slopes[band]
+                ceiling += sums[-1] if slack >= 4 else inf
             if stake > most:
                 best, most = packet, stake
-            if ceiling <= most and not on_bytes:
-                return best
-            step = min(nextafter(tops[band], inf), 1.25 * density + 5e-324)
-            if (later := buffer.earliest_as_dense(step)) is None:
-                return best
+            if ceiling <= 1.01 * most and not on_bytes:
+                return best, most
+            top, steps = tops[band], steps + 1
+            if steps > MOST_STEPS:
+                top = max(density, nextafter(buffer.heaviest().density, 0))
+            elif top > 1.25 * density:
+                top = 1.25 * density
+            if (later := buffer.earliest_as_dense(nextafter(top, inf))) is None:
+                return best, most
             packet = later
-        return best if most >= packet.density / 2 else buffer.heaviest()
 
 
 def _rows(chances: Floats, widths: Floats) -> list[tuple[list[float], list[float]]]:
