@@ -95,7 +95,7 @@ class Credit:
                 slot_bounds += max(buffer.heaviest().weight, weight + below)
         least = self.value if self.is_saving else 0.0
         most = funds - least - RESERVE * top  # The bound that would leave nothing to wish for.
-        is_due = not (slots & (slots - 1) and slots % 256) or len(buffer) == 1
+        is_due = slots in (16, 64) or not slots % 256 or (price and len(buffer) == 1)
         if (slots or slot_bounds == inf) and (is_due or (run_bound > most and slot_bounds > most)):
             run_bound, price = self._evaluate(weight, slots)
         credit = funds - (run_bound if run_bound < slot_bounds else slot_bounds)

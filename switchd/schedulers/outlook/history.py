@@ -27,18 +27,21 @@ class History:
         self._records: Floats = np.empty((4, 0))
         self._open: list[float] = []  # The latest records, end to end.
         self.count = 0  # Of all arrivals.
+        self.top = 0.0  # The greatest density since this was last cleared.
         self._cut = 0
         self._last = -1  # The slot of the latest arrival.
 
     def add(self, packet: Packet) -> None:
         self.count += 1
-        slot = packet.arrival
+        slot, density = packet.arrival, packet.density
+        if density > self.top:
+            self.top = density
         lifespan = packet.expires - slot
         if (gap := slot - self._last) > 0:
             self._last = slot
             if gap > LONGEST_GAP:
                 self._cut += max(0, gap - max(LONGEST_GAP * self.bin, 2 * lifespan))
-        self._open += self._last - self._cut, packet.density, lifespan, packet.remaining
+        self._open += self._last - self._cut, density, lifespan, packet.remaining
         if len(self._open) >= 4 * MOST_OPEN:
             self.keep(self.records())
 

@@ -20,7 +20,7 @@ BY_BIN = Detail(memory=192, horizon=40, levels=12, scenarios=24, doubt=0.75)
 BINS_A_CALL = 48  # Of a replay.
 SCALE_ARRIVALS = 1024  # The scale is checked after so many.
 # A table of stakes serves for a bin, and then until this many slots or arrivals have come.
-TABLE_SLOTS, TABLE_ARRIVALS = 96, 96
+TABLE_SLOTS, TABLE_ARRIVALS = 96, 128
 
 
 class Learner(Scheduler):
@@ -43,13 +43,12 @@ class Learner(Scheduler):
         return self._look(buffer, True)
 
     def _look(self, buffer: Buffer, keep: bool) -> Packet:
-        slot, history = buffer.slot, self._history
-        if (
-            self._table is not None
-            and slot < self._table_until
-            and (history.count < self._table_arrivals or slot < self._table_from)
-        ):
-            return self._table.best(buffer)
+        slot, history, table = buffer.slot, self._history, self._table
+        if table is not None and history.top <= 1.25 * table.top:
+            if slot < self._table_until and history.count < self._table_arrivals:
+                return table.best(buffer, keep)
+            if slot < self._table_from or self._is_quiet(buffer):
+                return table.best(buffer, keep)
         chain = list(islice(buffer.chain(), 256))[::-1]
         if len(chain) == 1:
             return chain[0]
@@ -62,17 +61,29 @@ class Learner(Scheduler):
             return greatest_stake(view, buffer, chain)
         table = Stakes(view, buffer)
         if keep:
-            period = max(bin, min(TABLE_SLOTS, 8 * bin)) * (3 if table.is_calm else 1)
+            period = max(bin, min(TABLE_SLOTS, 8 * bin))
+            history.top = 0.0
             self._table, self._table_arrivals = table, history.count + TABLE_ARRIVALS
             self._table_from, self._table_until = slot + min(bin, TABLE_SLOTS), slot + period
-        return table.best(buffer)
+        return table.best(buffer, keep)
+
+    def _is_quiet(self, buffer: Buffer) -> bool:
+        """Whether it saw no shortage, and the backlog is still under a tenth of a deadline."""
+        table = self._table
+        return (
+            table is not None
+            and table.is_calm
+            and not buffer.counts_bytes
+            and len(buffer) < self._history.bin * BINS // 10
+        )
 
     def resumed(self, rest: Packet) -> None:
         """It is no new arrival."""
 
     def decided(self, buffer: Buffer, packet: Packet | None) -> None:
         if self._coming is None:
-            if buffer.slot < self._replay_at and self._history.count < self._scale_at:
+            is_due = buffer.slot >= self._replay_at and not self._is_quiet(buffer)
+            if not is_due and self._history.count < self._scale_at:
                 return
             self._coming = self._begin_replay(buffer)
         if self._coming is not None and self._coming.replay(BINS_A_CALL):

@@ -6,6 +6,7 @@ it now saves E[min(its density, that price)]. The price is over θ when, among t
 """
 
 from bisect import bisect_left
+from itertools import islice
 from math import inf, nextafter
 from operator import attrgetter
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from switchd.schedulers.outlook.scenarios import UNIT, Scenarios, units_of
 
 MOST_PENDING = 384  # Of a longer backlog, a sample stands for the whole.
 CANDIDATES = 8  # Of a longer chain, when a bin is one slot.
+MOST_SCANNED = 128  # Among the first packets, a scan finds the chain sooner than a search.
 MOST_STEPS = 32  # Up the chain. After so many it goes straight to the top.
 NEAR = 32  # A packet with room for fewer others than this may be crowded out within a bin.
 LEAST_CROWD, MOST_CROWD = 0.25, 0.9  # Limits on the load that is assumed for that.
@@ -52,13 +54,15 @@ def _risks(view: View, buffer: Buffer, offered: list[float] | None) -> _Risks:
     if waits[-1] > 128:  # Far deadlines need no such detail.
         shifts = np.maximum(0, np.frexp(waits)[1] - 3) * (waits > 128)
         waits = np.minimum(-(-waits >> shifts) << shifts, 1 << 20)
-    if not offered:
+    edges = scenarios.edges.tolist()
+    if offered:
+        del edges[bisect_left(edges, offered[-1]) :]
+    else:
         offered = np.sort(densities)[np.arange(1, 5) * (count - 1) // 4].tolist()
     amounts = np.full(count, len(buffer) / count)
     if buffer.counts_bytes:
         amounts *= np.fromiter(map(_REMAINING, packets), np.float64, count)
-    edges = scenarios.edges.tolist()
-    tops = np.array(sorted({*offered, *edges[: bisect_left(edges, offered[-1])]}))
+    tops = np.array(sorted({*offered, *edges}))
     widths = tops.copy()
     widths[1:] -= tops[:-1]
     spans = np.array(sorted(set(waits.tolist())))
@@ -120,51 +124,61 @@ class Stakes:
         if buffer.counts_bytes:
             amounts = view.records[3, -64:]
             self._size = max(1, int(amounts.cumsum()[-1]) // len(amounts))
-        self.is_calm = not chances.any()
-        self._floor = 0.9 * min(self._walk(buffer, buffer.earliest())[1], self._far[0][0][-1])
+        self.top: float = self._tops[-2]
+        self.is_calm = bool(chances.max() < 0.1)
+        self._floor = 0.9 * min(self._walk(buffer, 0.0)[1], self._far[0][0][-1])
 
-    def best(self, buffer: Buffer) -> Packet:
-        """A stake is at most the density, so there is seldom need to look under the last best."""
-        earliest, floor = buffer.earliest(), self._floor
-        if earliest.density < floor:
-            if start := buffer.earliest_as_dense(floor):
-                packet, stake = self._walk(buffer, start)
-                if stake >= floor:
-                    return packet
-        elif self.is_calm and earliest.expires - buffer.slot > NEAR and not buffer.counts_bytes:
-            return earliest
-        return self._walk(buffer, earliest)[0]
+    def best(self, buffer: Buffer, keep: bool) -> Packet:
+        """A stake is at most the density, so there is seldom need to look under an earlier best."""
+        if self.is_calm and not buffer.counts_bytes:
+            earliest = buffer.earliest()
+            if earliest.expires - buffer.slot > NEAR:
+                return earliest
+        packet, stake = self._walk(buffer, self._floor)
+        if stake < self._floor:
+            packet, stake = self._walk(buffer, 0.0)
+            if keep:
+                self._floor = min(self._floor, 0.9 * stake)
+        return packet
 
-    def _walk(self, buffer: Buffer, packet: Packet) -> tuple[Packet, float]:
+    def _walk(self, buffer: Buffer, above: float) -> tuple[Packet, float]:
         """Go up the chain, a band at a time, until no later packet could have more at stake."""
-        tops, on_bytes = self._tops, buffer.counts_bytes
-        best, most, steps = packet, -1.0, 0
-        while True:
-            density, expires = packet.density, packet.expires
+        tops, on_bytes, slot = self._tops, buffer.counts_bytes, buffer.slot
+        first = islice(buffer, MOST_SCANNED)
+        best, most = buffer.earliest(), -1.0
+        for steps_left in range(MOST_STEPS, -1, -1):
+            packet: Packet | None
+            for packet in first:
+                if packet.density > above:
+                    break
+            else:
+                if len(buffer) <= MOST_SCANNED:
+                    break
+                if (packet := buffer.earliest_as_dense(nextafter(above, inf))) is None:
+                    break
+            density, wait = packet.density, packet.expires - slot
             if not on_bytes:
-                slack = expires - buffer.slot - 1
-            elif (slack := (buffer.room(expires) - packet.remaining) // self._size) < 0:
+                slack = wait - 1
+            elif (slack := (buffer.room(packet.expires) - packet.remaining) // self._size) < 0:
                 return packet, inf  # It cannot finish, so the port drops it and asks again.
             band = bisect_left(tops, density)
             over = density - self._bottoms[band]
-            sums, slopes = self._far[bisect_left(self._waits, expires - buffer.slot)]
+            sums, slopes = self._far[bisect_left(self._waits, wait)]
             stake, ceiling = sums[band] + over * slopes[band], sums[-1]
             if slack < NEAR:
                 sums, slopes = self._near[slack.bit_length()]
                 stake += sums[band] + over * slopes[band]
-                ceiling += sums[-1] if slack >= 4 else inf
+                ceiling += sums[-1]
             if stake > most:
                 best, most = packet, stake
-            if ceiling <= 1.01 * most and not on_bytes:
-                return best, most
-            top, steps = tops[band], steps + 1
-            if steps > MOST_STEPS:
-                top = max(density, nextafter(buffer.heaviest().density, 0))
-            elif top > 1.25 * density:
-                top = 1.25 * density
-            if (later := buffer.earliest_as_dense(nextafter(top, inf))) is None:
-                return best, most
-            packet = later
+            if ceiling <= 1.02 * most and not on_bytes:  # There a later one may have less slack.
+                break
+            above = tops[band] if tops[band] < 1.25 * density else 1.25 * density
+            if above >= self.top and not on_bytes:  # There the rest of a packet may be denser.
+                break
+            if steps_left == 1:
+                above = max(density, nextafter(buffer.heaviest().density, 0))
+        return best, most
 
 
 def _rows(chances: Floats, widths: Floats) -> list[tuple[list[float], list[float]]]:
