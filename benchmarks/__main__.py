@@ -4,9 +4,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import ip, live, mqtt, offline
+from benchmarks import ip, live, mqtt, offline, pauses
 
-BENCHMARKS = {job.__name__: job for part in (offline, live, mqtt, ip) for job in part.BENCHMARKS}
+BENCHMARKS = {
+    job.__name__: job for part in (offline, live, pauses, mqtt, ip) for job in part.BENCHMARKS
+}
 
 if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
     sys.exit(f"unknown: {', '.join(unknown)}; known: {', '.join(BENCHMARKS)}")

@@ -27,8 +27,8 @@ def running(process):
         process.kill()
 
 
-def daemon(folder, *arguments):
-    return running(Daemon("--mqtt", "embedded", "--mqtt-port", 0, *arguments).wait_ready())
+def daemon(*arguments, mqtt="embedded"):
+    return running(Daemon("--mqtt", mqtt, "--mqtt-port", 0, *arguments).wait_ready())
 
 
 def batches(size, **kind):
@@ -40,7 +40,7 @@ def http(folder):
     port, rounds = free_port(), []
     with (
         running(Process([sys.executable, PEERS / "plain_route.py", port], folder)) as plain,
-        daemon(folder) as ours,
+        daemon() as ours,
     ):
         plain.wait_until(lambda: accepts_connections(port))
         for _ in range(5):
@@ -84,7 +84,7 @@ def mqtt(folder):
             ("single packets", packets(100)),
             ("batches", batches(500)),
         ):
-            with daemon(folder, "--mqtt", broker.url) as port:
+            with daemon(mqtt=broker.url) as port:
                 wrk = bodies and start_wrk(port.port, bodies, 30, folder)
                 rate = our_rate(port)
                 if wrk:
@@ -112,7 +112,7 @@ def clock_at(folder, rate):
     """Whether slots and transmissions both kept up with the time, and a line that says how well."""
     # Deadlines of 40 to 80 ms keep the buffer from running dry between batches.
     load = batches(500, shortest=rate // 25, longest=rate // 12, weights=8)
-    with daemon(folder, "--rate", rate) as port, ThreadPoolExecutor() as pool:
+    with daemon("--rate", rate) as port, ThreadPoolExecutor() as pool:
 
         def reading():
             """An answer is of some moment within its request, so the quickest is taken."""
@@ -160,7 +160,7 @@ def highest_rate(folder):
 def lateness(folder):
     ours, bare = [], []
     for _ in range(3):
-        with daemon(folder) as port:
+        with daemon() as port:
             post_paced(port.port, batches(3), 500, SECONDS)
             ours.append(p99_lateness(port))
         bare.append(
@@ -171,7 +171,7 @@ def lateness(folder):
 
 
 def idle(folder):
-    with daemon(folder) as port:
+    with daemon() as port:
         family = [parent := psutil.Process(port.process.pid), *parent.children()]
         time.sleep(1)
         before = sum(sum(process.cpu_times()[:2]) for process in family)
@@ -185,7 +185,7 @@ def memory(folder):
         return psutil.Process(port.process.pid).memory_info().rss
 
     for weights in (8, 10**6):
-        with daemon(folder, "--clock", "manual") as port:
+        with daemon("--clock", "manual") as port:
             port.send(packets(500, 0, 0))
             before = resident(port)
             for seed in range(200):
@@ -195,7 +195,7 @@ def memory(folder):
                 f"{weights} weights: "
                 f"{(resident(port) - before) / 100_000:.0f} bytes a pending packet"
             )
-    with daemon(folder) as port:
+    with daemon() as port:
         wrk = start_wrk(port.port, batches(500), 300, folder)
         sizes = []
         for millions in (1, 5, 10):

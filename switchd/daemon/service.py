@@ -81,6 +81,8 @@ class Service:
         engine = self._engine
         engine.closing = True
         if engine.clock.running and self.monitor.failure is None:
+            async with engine.long_work:
+                pass  # A batch that was accepted is admitted whole.
             await until(lambda: self._hurry or engine.run.is_empty(), engine.settings.grace)
             await engine.caught_up()  # An idle port has not been counting its slots.
         engine.run.shut_down()

@@ -8,6 +8,7 @@ from typing import Any
 from switchd.core.bandwidth import SteadyBandwidth
 from switchd.core.books import Tally, totals
 from switchd.core.errors import InputError, quote
+from switchd.core.handover import Handover
 from switchd.core.packet import DropReason, Packet
 from switchd.core.port import Port
 from switchd.core.scheduler import Scheduler
@@ -67,6 +68,7 @@ class _Run:
         self._link, self._up = settings.byte_link(), True
         self._unchecked: deque[_Outcome] = deque()  # Ours, not yet met in the file.
         self._pending: dict[str | None, Packet] = {}
+        self._handover: Handover | None = None
         self.checked = self.runs = 0
         self._start()
 
@@ -96,6 +98,7 @@ class _Run:
                 event.size,
                 event.stream,
                 event.in_order,
+                event.replaces,
             )
         elif self._pending:
             raise _Mismatch(f"the run ends with no outcome for {quote(next(iter(self._pending)))}")
@@ -117,7 +120,12 @@ class _Run:
             self._loss = self._wire.loss = change.loss
         if change.scheduler is not None:
             self._spec = change.scheduler
-            port.set_scheduler(self._scheduler())
+            if change.handover is None:
+                port.set_scheduler(self._scheduler())
+            else:
+                self._handover = Handover(port, self._scheduler())
+        elif change.handover and self._handover is not None:
+            self._handover.advance(change.handover)
 
     def _check(self, recorded: _Outcome) -> None:
         if not self._unchecked:
@@ -132,9 +140,9 @@ class _Run:
         reason = outcome.reason if isinstance(outcome, Dropped) else None
         self.port.run_until(outcome.slot + (reason in (None, "expired", "aqm")))
         if reason == "shutdown":
-            self.port.shut_down()
-        elif reason in ("withdrawn", "superseded") and outcome.id in self._pending:
-            self.port.withdraw(self._pending[outcome.id], reason)
+            self.port.shut_down(most=1)  # A reset does it in turns.
+        elif reason == "withdrawn" and outcome.id in self._pending:
+            self.port.withdraw(self._pending[outcome.id])
 
     def _start(self) -> None:
         settings = self._settings

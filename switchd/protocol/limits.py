@@ -6,6 +6,7 @@ MAX_MESSAGE_BYTES = 8 * MIB  # A request body with packets, or an MQTT message.
 MAX_CONTROL_BYTES = 64 * 1024  # Any other request body.
 MAX_HEAD_BYTES = 64 * 1024  # A request line and its headers.
 UNFINISHED_BODY_BYTES = 128 * MIB  # Of all requests together.
+WAITING_BATCH_BYTES = 128 * MIB  # Of the large batches that wait to be admitted.
 BODY_SECONDS = 60
 MAX_BATCH = 100_000
 MAX_PAYLOAD_BYTES = 4 * MIB  # Under the message limit, so that what leaves can enter the next port.

@@ -6,8 +6,9 @@ Parsing and printing it again would change long numbers, and a hostile one would
 
 import json
 import re
+from collections.abc import Iterable, Iterator
 from io import BytesIO
-from itertools import accumulate, islice
+from itertools import islice
 from typing import Annotated
 
 from msgspec import UNSET, DecodeError, Meta, Raw, Struct, UnsetType, ValidationError
@@ -94,33 +95,50 @@ _LAST_KEY = re.compile(rb'"(\w+)"\s*:\s*[^,:{}]*\Z')
 _LONE_SURROGATE = re.compile(rb"(?i)\\ud[89ab]..(?!\\ud[c-f])|(?<!\\ud[89ab]..)\\ud[c-f]..")
 _ESCAPE = re.compile(rb"\\.")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_DEPTH_CHANGE = dict(zip(b"[]{}", (1, -1, 1, -1), strict=True))
+_AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
 
 
 def read_offers(body: bytes) -> list[Offer]:
     """One packet, a JSON array of them, or JSON Lines."""
+    return [offer for offers, _ in read_in_stretches(body, limits.MAX_BATCH) for offer in offers]
+
+
+def read_in_stretches(body: bytes, length: int) -> Iterator[tuple[list[Offer], int | None]]:
+    """The packets, so many at a time, with the position of the first. A lone packet has none."""
     if len(body) > limits.MAX_MESSAGE_BYTES:
         raise too_large(limits.MAX_MESSAGE_BYTES)
     body = _as_utf8(body)
+    start = body.lstrip()[:1]
+    offers: Iterable[Offer]
     try:
-        offers = _MANY.decode(body) if body.lstrip()[:1] == b"[" else [_ONE.decode(body)]
+        offers = _MANY.decode(body) if start == b"[" else [_ONE.decode(body)]
     except (DecodeError, RecursionError) as error:
-        if not (body.lstrip()[:1] == b"{" and _is_several_lines(body)):
+        if not (start == b"{" and _is_several_lines(body)):
             raise _explain(error, body) from None
         offers = _read_lines(body)
-    if len(offers) > limits.MAX_BATCH:
-        raise Refusal(Cause.TOO_LARGE, f"a batch holds at most {limits.MAX_BATCH:,} packets")
+    if isinstance(offers, list) and len(offers) == 1:
+        yield _checked(offers, None), None
+        return
+    rest, first = iter(offers), 0
+    while stretch := list(islice(rest, length)):
+        if first + len(stretch) > limits.MAX_BATCH:
+            raise Refusal(Cause.TOO_LARGE, f"a batch holds at most {limits.MAX_BATCH:,} packets")
+        yield _checked(stretch, first), first
+        first += len(stretch)
+
+
+def _checked(offers: list[Offer], first: int | None) -> list[Offer]:
     for item, offer in enumerate(offers):
         deadline = offer.deadline
         if (deadline is UNSET) == (offer.deadline_ms is UNSET):
             message = "give exactly one of deadline (slots) and deadline_ms"
-            raise Refusal(Cause.INVALID, message, "deadline", position(item, offers))
+            raise Refusal(Cause.INVALID, message, "deadline", position(item, first))
         if deadline is not UNSET and deadline % 1:
-            raise _breaks_rule("deadline", position(item, offers))
+            raise _breaks_rule("deadline", position(item, first))
         if offer.size and offer.size % 1:
-            raise _breaks_rule("size", position(item, offers))
+            raise _breaks_rule("size", position(item, first))
         if offer.payload is not UNSET:
-            _check_payload(offer.payload, position(item, offers))
+            _check_payload(offer.payload, position(item, first))
     return offers
 
 
@@ -130,9 +148,9 @@ def example_packet(counts_bytes: bool) -> str:
     return '{"weight": 8, "deadline": 3}'
 
 
-def position(item: int, offers: list[Offer]) -> int | None:
-    """The item to name in an error: none, if there is only one."""
-    return item if len(offers) > 1 else None
+def position(item: int, first: int | None) -> int | None:
+    """The item to name in an error."""
+    return None if first is None else first + item
 
 
 def too_large(limit: int, field: str | None = None, item: int | None = None) -> Refusal:
@@ -162,14 +180,12 @@ def _is_several_lines(body: bytes) -> bool:
     return first.rstrip().endswith(b"}") and rest.lstrip()[:1] not in (b"", b"}", b",")
 
 
-def _read_lines(body: bytes) -> list[Offer]:
-    offers: list[Offer] = []
-    for line in islice(filter(bytes.strip, BytesIO(body)), limits.MAX_BATCH + 1):
+def _read_lines(body: bytes) -> Iterator[Offer]:
+    for item, line in enumerate(filter(bytes.strip, BytesIO(body))):
         try:
-            offers.append(_ONE.decode(line))
+            yield _ONE.decode(line)
         except (DecodeError, RecursionError) as error:
-            raise _explain(error, line, len(offers)) from None
-    return offers
+            raise _explain(error, line, item) from None
 
 
 def _check_payload(payload: Raw, item: int | None) -> None:
@@ -177,11 +193,11 @@ def _check_payload(payload: Raw, item: int | None) -> None:
         raise too_large(limits.MAX_PAYLOAD_BYTES, "payload", item)
     text = bytes(payload)
     if text.count(b"[") + text.count(b"{") > limits.MAX_PAYLOAD_DEPTH:
-        marks = _ESCAPE.sub(b"", text).translate(None, _NOT_STRUCTURE)
-        brackets = b"".join(marks.split(b'"')[::2])  # Those outside strings.
-        if max(accumulate(map(_DEPTH_CHANGE.__getitem__, brackets), initial=0)) > (
-            limits.MAX_PAYLOAD_DEPTH
-        ):
+        marks = _ESCAPE.sub(b"", text).translate(_AS_BRACKETS, _NOT_STRUCTURE)
+        brackets = b"".join(marks.replace(b'""', b"").split(b'"')[::2])  # Those outside strings.
+        for _ in range(limits.MAX_PAYLOAD_DEPTH):
+            brackets = brackets.replace(b"[]", b"")  # The innermost level.
+        if brackets:
             raise _too_deep(item)
 
 
@@ -222,7 +238,7 @@ def _explain_syntax(message: str, body: bytes, item: int | None) -> Refusal:
         return Refusal(
             Cause.MALFORMED, 'the message is empty; send one like {"weight": 8, "deadline": 3}'
         )
-    if half := _LONE_SURROGATE.search(body.replace(b"\\\\", b"__")):
+    if b"\\u" in body and (half := _LONE_SURROGATE.search(body.replace(b"\\\\", b"__"))):
         message = f"a lone surrogate is not text (byte {half.start()})"
     message = f"not valid JSON: {message.removeprefix('JSON is malformed: ')}"
     if byte := _BAD_BYTE.search(message):

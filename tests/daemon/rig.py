@@ -5,6 +5,7 @@ import json
 
 import httpx
 
+from switchd.daemon.engine import control
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.service import Service
 from switchd.daemon.settings import Settings
@@ -22,6 +23,9 @@ class Rig:
 
     def admit(self, packets):
         return self.engine.admit(read_offers(json.dumps(packets).encode()))
+
+    def change(self, **changes):
+        asyncio.run(control.change(self.engine, **changes))
 
     def sleep(self, nanoseconds):
         self.now += nanoseconds

@@ -88,10 +88,10 @@ def test_deadlines_hold_in_time_through_an_outage_and_a_change_of_bandwidth():
         [{"weight": 1, "deadline_ms": ms, "size": 100, "id": str(ms)} for ms in (900, 400, 700)]
     )
     rig.sleep(50 * MILLISECOND)
-    rig.engine.change(up=False)
+    rig.change(up=False)
     rig.sleep(500 * MILLISECOND)
     assert rig.monitor.status()["dropped"]["expired"]["bytes"] == 100 and not arrived
-    rig.engine.change(up=True, bandwidth="80 kbit/s")
+    rig.change(up=True, bandwidth="80 kbit/s")
     rig.sleep(SECOND)
     assert arrived == [(555, "900"), (565, "700")]
     status = rig.monitor.status()
@@ -114,7 +114,8 @@ def test_a_slot_link_goes_down_too_and_the_optimum_with_it():
 
 
 def test_an_outage_that_begins_in_a_delivery_holds_from_the_next_slot():
-    rig = Rig(clock="manual", shadow=["edf"])
+    rig = Rig(clock="manual", rate=50_000, shadow=["edf"])
+    rig.engine.set_down("full", False)
     rig.engine.on.output = lambda *_: rig.engine.set_down("full", True)
     rig.admit([{"weight": 1, "deadline": 50}] * 9)
     assert len(step(rig, 20)) == 1

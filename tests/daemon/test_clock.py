@@ -17,11 +17,11 @@ def test_oversleeping_does_not_drift_even_over_a_pause_and_a_change_of_rate():
     for wake in range(1, 10_001):
         assert rig.sleep(1300 * MICROSECOND) == wake * 1300 // 1000
     rig.sleep(400 * MICROSECOND)
-    rig.engine.change(paused=True)
+    rig.change(paused=True)
     assert rig.sleep(77 * SECOND) == 13_000
-    rig.engine.change(paused=False)
+    rig.change(paused=False)
     assert [rig.sleep(599 * MICROSECOND), rig.sleep(MICROSECOND)] == [13_000, 13_001]
-    rig.engine.change(rate=3)
+    rig.change(rate=3)
     for wake in range(1, 10_001):
         assert rig.sleep(333_633 * MICROSECOND) == 13_001 + wake * 333_633 * 3 // 10**6
 
@@ -30,7 +30,7 @@ def test_setting_the_rate_often_loses_no_time():
     rig = Rig(rate=10)
     for _ in range(1000):
         rig.sleep(30 * MILLISECOND)
-        rig.engine.change(rate=10)
+        rig.change(rate=10)
     assert rig.engine.port.slot == 300
 
 
@@ -71,9 +71,9 @@ def test_deadline_ms_rounds_down_to_whole_slots(rate, milliseconds, slots):
 def test_a_paused_clock_can_be_stepped_and_goes_on_from_there():
     rig = Rig()
     rig.sleep(5 * MILLISECOND)
-    rig.engine.change(paused=True)
+    rig.change(paused=True)
     asyncio.run(rig.engine.step(100))
-    rig.engine.change(paused=False)
+    rig.change(paused=False)
     assert [rig.sleep(0), rig.sleep(2 * MILLISECOND)] == [105, 107]
 
 

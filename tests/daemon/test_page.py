@@ -137,4 +137,4 @@ def test_a_full_buffer_is_sampled_and_fits_a_narrow_dark_window(page, serve):
 
 def test_the_api_page_works_offline(page, serve):
     page.goto(serve().url + "/docs")
-    expect(page.get_by_text("Send Packets")).to_be_visible()
+    expect(page.get_by_text("Send packets")).to_be_visible()

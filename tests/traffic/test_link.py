@@ -19,7 +19,7 @@ def test_each_line_is_a_slot_and_the_trace_loops(link):
     rig = Rig(link=link)
     assert [rig.sleep(MILLISECOND) for _ in range(14)] == [3] * 3 + [4] * 6 + [5] + [8] * 3 + [9]
     with pytest.raises(Refusal, match="link trace"):
-        rig.engine.change(rate=5)
+        rig.change(rate=5)
 
 
 @pytest.mark.filterwarnings("ignore")

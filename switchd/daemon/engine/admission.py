@@ -17,6 +17,11 @@ from switchd.daemon.settings import Settings
 from switchd.protocol.errors import Cause, Refusal
 from switchd.protocol.packets import Offer, position
 
+_NO_SIZE = (
+    "this link counts bytes, so a packet needs a size or a payload; "
+    "or serve with --size for packets that have neither"
+)
+
 
 class Receipt(NamedTuple):
     slot: int
@@ -45,71 +50,72 @@ class Admission:
         stream: Hashable,
     ) -> Packet:
         """An empty message still takes one byte."""
-        self._check_room(envelope.held)
-        id, in_order = self._index.new_id(), envelope.in_order
-        return self._port.admit(weight, deadline, flow, id, envelope, size or 1, stream, in_order)
+        self.check_room(envelope.held)
+        id, order = self._index.new_id(), (envelope.in_order, envelope.replaces)
+        return self._port.admit(weight, deadline, flow, id, envelope, size or 1, stream, *order)
 
     def admit_offers(self, offers: list[Offer], flow: str) -> Receipt:
-        prepared = [
-            (int(offer.deadline), None)
-            if offer.deadline is not UNSET
-            and offer.payload is UNSET
-            and not (offer.hops or offer.size)
-            else self._deadline_and_envelope(offer)
-            for offer in offers
-        ]
-        self._check_room(sum([envelope.held for _, envelope in prepared if envelope is not None]))
-        sizes = self._sizes(offers)
-        ids = self._ids_for(offers)
-        admit = self._port.admit
-        for offer, id, size, (deadline, envelope) in zip(offers, ids, sizes, prepared, strict=True):
-            admit(offer.weight, deadline, offer.flow or flow, id, envelope, size)
+        """All at once, or none."""
+        taken: set[str] = set()
+        self.check_room(self.check(offers, 0 if len(offers) > 1 else None, taken))
+        self.admit_checked(offers, ids := self.ids_for(offers, taken), flow)
         kept = sum(map(self._index.pending.__contains__, ids))
         return Receipt(self._port.buffer.slot, ids, len(ids) - kept)
 
-    def _sizes(self, offers: list[Offer]) -> list[int | None]:
-        sizes = [int(offer.size) if offer.size else None for offer in offers]
-        if self._port.link is None:
-            if any(sizes):
-                self._link.warn_of_sizes()
-            return sizes
-        default = self._link.default_size
-        sizes = [
-            size or (default if offer.payload is UNSET else len(offer.payload))
-            for size, offer in zip(sizes, offers, strict=True)
-        ]
-        if None in sizes:
-            message = (
-                "this link counts bytes, so a packet needs a size or a payload; "
-                "or serve with --size for packets that have neither"
-            )
-            raise Refusal(Cause.INVALID, message, "size", position(sizes.index(None), offers))
-        return sizes
+    def check(self, offers: list[Offer], first: int | None, taken: set[str]) -> int:
+        """Raise Refusal for what this port cannot take. Returns the bytes that the rest will hold.
 
-    def _ids_for(self, offers: list[Offer]) -> list[str]:
-        taken = self._own_ids(offers)
-        fresh = self._index.new_ids(len(offers) - len(taken), taken)
-        if not taken:
-            return fresh
-        unused = iter(fresh)
-        return [offer.id or next(unused) for offer in offers]
-
-    def _own_ids(self, offers: list[Offer]) -> set[str]:
-        ids: set[str] = set()
-        pending = self._index.pending
+        The packets' own ids are added to `taken`, which has those of earlier ones in the batch.
+        """
+        held, pending, reserved = 0, self._index.pending, self._index.reserved
+        needs_size = self._port.link is not None and self._link.default_size is None
         for item, offer in enumerate(offers):
-            if offer.hops and offer.id in pending and _was_assigned(offer):
-                # The first port has started counting again; this is another packet.
-                offer.id = None
+            if offer.payload is not UNSET:
+                held += len(offer.payload)
+            elif needs_size and not offer.size:
+                raise Refusal(Cause.INVALID, _NO_SIZE, "size", position(item, first))
+            if offer.hops:
+                held += len(_hops(offer))
+                if offer.id in pending and _was_assigned(offer):
+                    offer.id = None  # The first port has started counting again: it is another.
             if (id := offer.id) is not None:
-                if id in ids or id in pending:
-                    where = "twice in this batch" if id in ids else "still pending"
+                if id in taken or id in pending or id in reserved:
+                    where = "twice in this batch" if id in taken else "still pending"
                     message = f"id {quote(id)} is {where}"
-                    raise Refusal(Cause.CONFLICT, message, "id", position(item, offers))
-                ids.add(id)
-        return ids
+                    raise Refusal(Cause.CONFLICT, message, "id", position(item, first))
+                taken.add(id)
+        return held
 
-    def _deadline_and_envelope(self, offer: Offer) -> tuple[int, Envelope | None]:
+    def ids_for(self, offers: list[Offer], taken: set[str]) -> list[str]:
+        if not taken:
+            return self._index.new_ids(len(offers), taken)
+        fresh = iter(self._index.new_ids(sum(offer.id is None for offer in offers), taken))
+        return [offer.id or next(fresh) for offer in offers]
+
+    def admit_checked(self, offers: list[Offer], ids: list[str], flow: str) -> None:
+        admit, counts_bytes = self._port.admit, self._port.link is not None
+        for offer, id in zip(offers, ids, strict=True):
+            deadline = offer.deadline
+            if (
+                deadline is UNSET
+                or offer.payload is not UNSET
+                or offer.hops
+                or offer.size
+                or counts_bytes
+            ):
+                slots, envelope = self._deadline_and_envelope(offer)
+                admit(offer.weight, slots, offer.flow or flow, id, envelope, self._size(envelope))
+            else:
+                admit(offer.weight, int(deadline), offer.flow or flow, id)
+
+    def _size(self, envelope: JsonEnvelope) -> int | None:
+        if self._port.link is not None:
+            return envelope.size or len(envelope.body or b"") or self._link.default_size
+        if envelope.size:
+            self._link.warn_of_sizes()
+        return envelope.size
+
+    def _deadline_and_envelope(self, offer: Offer) -> tuple[int, JsonEnvelope]:
         due = None
         if offer.deadline is not UNSET:
             deadline = int(offer.deadline)
@@ -118,17 +124,22 @@ class Admission:
             deadline = self.slots_within(milliseconds)
             due = self._clock.stamp(self._port.buffer.slot) + round(milliseconds * MILLISECOND)
         body = None if offer.payload is UNSET else bytes(offer.payload)
-        hops = encode(offer.hops)[1:-1] + b"," if offer.hops else b""
+        hops = _hops(offer) if offer.hops else b""
         return deadline, JsonEnvelope(body, due, hops, int(offer.size) if offer.size else None)
 
-    def _check_room(self, size: int) -> None:
-        held, limit = self._index.payload_bytes, self._settings.buffer_bytes
+    def check_room(self, size: int) -> None:
+        held = self._index.payload_bytes + self._index.reserved_bytes
+        limit = self._settings.buffer_bytes
         if held + size > limit:
             message = (
                 f"no room for {size:,} bytes of payload: the buffer holds "
                 f"{held:,} of at most {limit:,} (--buffer-bytes)"
             )
             raise Refusal(Cause.TOO_LARGE, message, "payload")
+
+
+def _hops(offer: Offer) -> bytes:
+    return encode(offer.hops)[1:-1] + b","
 
 
 def _was_assigned(offer: Offer) -> bool:

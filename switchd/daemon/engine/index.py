@@ -5,13 +5,18 @@ from typing import Any
 from switchd.core.packet import DropReason, Packet
 from switchd.protocol.limits import HISTORY_PACKETS
 
-_Entry = tuple[float, str, int, int, int | None, DropReason | None, int | None]
+_Entry = tuple[
+    Any, ...
+]  # The first six fields of a packet, its size, its drop reason and its slot.
 
 
 class PacketIndex:
     def __init__(self, port_name: str) -> None:
         self.pending: dict[str | None, Packet] = {}
         self.payload_bytes = 0
+        # For a batch that is being admitted in turns.
+        self.reserved: set[str] = set()
+        self.reserved_bytes = 0
         # Two generations: dropping the older whole is cheaper than keeping an order.
         self._recent: dict[str | None, _Entry] = {}
         self._older: dict[str | None, _Entry] = {}
@@ -24,13 +29,16 @@ class PacketIndex:
         while missing := count - len(ids):
             first, self._assigned = self._assigned + 1, self._assigned + missing
             fresh = [f"{self._prefix}{number}" for number in range(first, first + missing)]
-            ids += [id for id in fresh if id not in self.pending and id not in taken]
+            for used in (self.pending.keys(), self.reserved, taken):
+                if used and not used.isdisjoint(fresh):
+                    fresh = [id for id in fresh if id not in used]
+            ids += fresh
         return ids
 
     def new_id(self) -> str:
         self._assigned += 1
         id = f"{self._prefix}{self._assigned}"
-        return id if id not in self.pending else self.new_ids(1, set())[0]
+        return self.new_ids(1, set())[0] if id in self.pending or id in self.reserved else id
 
     def add(self, packet: Packet) -> None:
         self.pending[packet.id] = packet
@@ -38,30 +46,23 @@ class PacketIndex:
             self.payload_bytes += packet.payload.held
 
     def settle(self, packet: Packet, reason: DropReason | None, slot: int) -> None:
-        expires, _, _, weight, arrival, flow, id, envelope = packet[:8]
+        id, recent = packet.id, self._recent
         del self.pending[id]
-        if envelope is not None:
-            self.payload_bytes -= envelope.held
-        recent = self._recent
-        recent[id] = (weight, flow, arrival, expires, packet.size, reason, slot)
+        if packet.payload is not None:
+            self.payload_bytes -= packet.payload.held
+        # A plain tuple of numbers and text, which keeps no payload alive and costs the garbage
+        # collector nothing.
+        recent[id] = (*packet[:6], packet.size, reason, slot)
         if len(recent) >= HISTORY_PACKETS:
             self._recent, self._older = {}, recent
 
     def describe(self, id: str) -> dict[str, Any] | None:
         entry: _Entry | None
         if packet := self.pending.get(id):
-            entry = (
-                packet.weight,
-                packet.flow,
-                packet.arrival,
-                packet.expires,
-                packet.size,
-                None,
-                None,
-            )
+            entry = (*packet[:6], packet.size, None, None)
         elif (entry := self._recent.get(id) or self._older.get(id)) is None:
             return None
-        weight, flow, arrival, expires, size, reason, slot = entry
+        expires, _, _, weight, arrival, flow, size, reason, slot = entry
         state = {
             "id": id,
             "state": "pending" if packet else "dropped" if reason else "transmitted",

@@ -12,13 +12,14 @@ from switchd.core.packet import DEFAULT_FLOW, Packet
 from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.daemon.engine.admission import Admission
 from switchd.daemon.engine.clock import Clock
-from switchd.daemon.engine.link import LinkState
+from switchd.daemon.engine.link import BY_REQUEST, LinkState
 from switchd.daemon.engine.listeners import Listeners
 from switchd.daemon.engine.run import Run
 from switchd.protocol.errors import Cause, Refusal
 from switchd.protocol.packets import Offer
 
 TURN = 5 * MILLISECOND  # The longest that a catch-up runs before other work gets a turn.
+MOST_STRIDE = 100
 
 
 class Source(Protocol):
@@ -41,7 +42,8 @@ class Player:
         self.source: Source | None = None
         self.wake: Callable[[], None] = lambda: None  # Tells the clock task that there is work.
         self._stepping = asyncio.Lock()
-        self._is_playing = False
+        self._is_playing = self._goes_down_by_itself = False
+        self._turn_ends = 0
 
     def catch_up(self, limit: int | None = None) -> bool:
         """Play the overdue slots, for `limit` nanoseconds at most. True if none is left."""
@@ -60,6 +62,20 @@ class Player:
         run, target = self.run, self.clock.slot()
         while not self.catch_up(TURN) and run is self.run and run.port.slot < target:  # noqa: ASYNC110
             await asyncio.sleep(0)
+
+    async def give_way(self) -> None:
+        """For long work to call often: after a turn of it, the clock and the others get theirs."""
+        if self.clock.running and self.clock.now() > self._turn_ends:
+            self.wake()
+            await asyncio.sleep(0)
+            await self.caught_up()
+            self._turn_ends = self.clock.now() + TURN
+
+    def set_paused(self, paused: bool) -> None:
+        self.clock.set_paused(paused)
+        if not self.clock.manual:
+            self._play_until(self.clock.slot(), None)
+        self.announce(paused=paused)
 
     def time_to_next_work(self) -> int | None:
         """In nanoseconds; None if nothing will happen by itself."""
@@ -103,8 +119,10 @@ class Player:
     def set_down(self, cause: str, is_down: bool) -> None:
         """The link is down while anything gives it cause to be.
 
-        A transport may call this while it delivers a packet. It then holds from the next slot.
+        A transport may call this while it delivers a packet. It then holds from the next slot,
+        provided that the transport has called this once before, as when it opened.
         """
+        self._goes_down_by_itself |= cause != BY_REQUEST
         if is_down != (cause in self.link.down_by):
             self.catch_up()
             (self.link.down_by.add if is_down else self.link.down_by.discard)(cause)
@@ -115,21 +133,25 @@ class Player:
     def _follow_link(self) -> None:
         if (up := not self.link.down_by) != self.run.port.up:
             self.run.set_up(up)
-            self._announce(up=up)
+            self.announce(up=up)
 
     def _play_until(self, target: int, limit: int | None) -> bool:
         run, clock = self.run, self.clock
         port, buffer, delivery = run.port, run.port.buffer, run.delivery
         source = None if self.closing else self.source
         stop = None if limit is None else clock.now() + limit
+        stride = 1  # Slots played at a time: those of a millisecond, since timers are no finer.
+        if not self._goes_down_by_itself:
+            stride = min(max(1, int(clock.timetable.rate / 1000)), MOST_STRIDE)
         self._is_playing = True
         try:
             while buffer.slot < target:
                 end = target if source is None else min(target, source.next_slot)
                 if (event := run.next_event()) is not None and event < end:
-                    end = event + 1
+                    end = min(end, event + stride)
                     if clock.running:
-                        run.lateness.observe(clock.lateness(event) / SECOND)
+                        lateness = clock.lateness((event + end) // 2) / SECOND
+                        run.lateness.observe(lateness, end - event)
                 run.run_until(end)
                 if not delivery.is_direct:
                     delivery.hand_over(clock.start_time(end))
@@ -145,6 +167,6 @@ class Player:
             clock.move_to(clock.start_time(buffer.slot))
         return buffer.slot >= target
 
-    def _announce(self, **change: Any) -> None:
+    def announce(self, **change: Any) -> None:
         for listener in self.on.change:
             listener(change)

@@ -19,6 +19,7 @@ from switchd.core.optimum import Optimum
 from switchd.core.packet import Packet
 from switchd.core.port import Port
 from switchd.core.scheduler import Scheduler
+from switchd.daemon.engine.envelope import Envelope
 from switchd.daemon.settings import Settings
 from switchd.protocol.limits import OPTIMUM_SPARE_PACKETS
 from switchd.schedulers.registry import DEFAULT_SCHEDULER, create_scheduler
@@ -66,8 +67,9 @@ class Shadows:
             self.optimum.admit(packet)
         if self.shadows:
             deadline, size = packet.expires - packet.arrival, packet.size
-            in_order = packet.payload is not None and packet.payload.in_order
-            rest = None, size and size - self._overhead, packet.stream, in_order
+            envelope = packet.payload or Envelope
+            order = envelope.in_order, envelope.replaces
+            rest = None, size and size - self._overhead, packet.stream, *order
             for shadow in self.shadows:
                 shadow.port.admit(packet.weight, deadline, packet.flow, packet.id, *rest)
 

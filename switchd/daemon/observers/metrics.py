@@ -1,10 +1,10 @@
 """Prometheus metrics, read off plain numbers when the port is scraped."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from itertools import accumulate
 from typing import Any
 
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import ProcessCollector, generate_latest
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -20,15 +20,21 @@ from switchd.daemon.observers.status import link_status
 from switchd.version import __version__
 
 
-def create_registry(metrics: Callable[[], Iterator[Metric]]) -> CollectorRegistry:
-    class Port(Collector):
-        def collect(self) -> Iterator[Metric]:
-            return metrics()
+class _One(Collector):
+    def __init__(self, family: Metric) -> None:
+        self._family = family
 
-    registry = CollectorRegistry()
-    registry.register(Port())
-    ProcessCollector(registry=registry)
-    return registry
+    def collect(self) -> list[Metric]:
+        return [self._family]
+
+
+async def exposition(families: Iterable[Metric], give_way: Callable[[], Awaitable[None]]) -> bytes:
+    """All numbers are read at one moment. Writing them out takes longer, and is done in turns."""
+    parts = []
+    for family in [*families, *ProcessCollector(registry=None).collect()]:
+        parts.append(generate_latest(_One(family)))
+        await give_way()
+    return b"".join(parts)
 
 
 def gauge(name: str, help: str, value: float) -> Metric:
@@ -74,9 +80,13 @@ def _books(engine: Engine) -> Iterator[Metric]:
     # Series that exist before any traffic let rate() see the first burst.
     port, lost = engine.port, engine.run.delivery.lost
     flows = {flow: port.flows[flow] for flow in (DEFAULT_FLOW, *port.flows)}
+    can_lose = bool(lost) or not engine.run.delivery.is_direct
     for unit in _units(engine):
         noun = unit.capitalize()
-        values = {flow: getattr(lost.get(flow), unit, 0) for flow in flows}
+        values = {
+            flow: getattr(lost.get(flow), unit, 0)
+            for flow in (flows if can_lose else [DEFAULT_FLOW])
+        }
         yield counters(f"{unit}_lost", f"{noun} transmitted, and lost on the wire.", "flow", values)
         for column in ("received", "transmitted"):
             values = {f: getattr(getattr(books, column), unit) for f, books in flows.items()}

@@ -110,7 +110,7 @@ class Recorder(Reporter):
             line.size = packet.size - (0 if link is None else link.overhead)
         if packet.stream is not None:
             line.stream = hash(packet.stream) % 2**53  # Tells streams apart, and holds no address.
-            line.in_order = packet.payload.in_order
+            line.in_order, line.replaces = packet.payload.in_order, packet.payload.replaces
         self._add(line)
 
     def _lost(self, packet: Packet, cause: str, slot: int) -> None:

@@ -73,7 +73,7 @@ def _flow_status(engine: Engine, flow: str) -> dict[str, Any]:
 
 
 def pending_fields(packet: Packet, slot: int, counts_bytes: bool) -> dict[str, Any]:
-    deadline = packet.expires - slot
+    deadline = packet.whole.expires - slot
     fields = {"id": packet.id, "weight": packet.weight, "deadline": deadline, "flow": packet.flow}
     return fields | {"size": packet.size, "remaining": packet.remaining} if counts_bytes else fields
 

@@ -28,7 +28,7 @@ def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
     sizes: list[int | None] = []
     streams: list[Hashable] = []
     traffic = Traffic(ids=ids, link=settings.byte_link())
-    bandwidth, up = traffic.link and traffic.link.bandwidth, True
+    bandwidth, up = None if traffic.link is None else traffic.link.bandwidth, True
     start = end = withdrawn = 0
     runs, event, rates, has_wire = 1, None, {settings.rate}, _has_wire(settings)
     for _, event in events:
@@ -64,7 +64,7 @@ def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
             "they are taken one after another"
         )
     if withdrawn:
-        warn(f"{withdrawn:,} packets were withdrawn; here they stay until their deadlines")
+        warn(f"{withdrawn:,} packets were withdrawn or superseded; here they stay pending")
     if not isinstance(event, End):
         warn("the recording has no end line; it is read up to its last whole line")
     if has_wire:

@@ -84,6 +84,7 @@ class Arrival(Event, tag="arrival"):
     size: Annotated[int, Meta(ge=1, le=MAX_SIZE)] | None = None  # Without the link's overhead.
     stream: int | None = None
     in_order: bool = False
+    replaces: bool = False
 
 
 class Transmitted(Event, tag="transmitted"):
@@ -106,6 +107,8 @@ class Change(Event, tag="change"):
     rate: _Rate | None = None
     paused: bool | None = None
     error: str | None = None  # Why the scheduler was replaced, if it failed.
+    # 0 if the scheduler takes over in turns; then, for each turn, how many packets it is told of.
+    handover: Annotated[int, Meta(ge=0)] | None = None
     bandwidth: Annotated[float, Meta(ge=0, le=MAX_BANDWIDTH)] | None = None
     up: bool | None = None
     delay_ms: _Milliseconds | None = None

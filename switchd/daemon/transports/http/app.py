@@ -11,7 +11,6 @@ from starlette.routing import Match
 
 from switchd.core.errors import quote, unknown
 from switchd.core.text import printable
-from switchd.daemon.observers.metrics import create_registry
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.transports.http import ingest, models, page
 from switchd.daemon.transports.http.access import Access
@@ -41,7 +40,6 @@ def create_app(monitor: Monitor) -> Middleware:
         },
     )
     app.state.monitor = monitor
-    app.state.registry = create_registry(monitor.metrics)
     app.include_router(router)
     app.include_router(page.router)
     packets = ingest.Ingest(monitor)

@@ -2,12 +2,10 @@
 
 from starlette.types import Receive, Scope, Send
 
-from switchd.daemon.engine.player import TURN
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.transports.http.asgi import Bodies, send_json
 from switchd.protocol.errors import Refusal
 from switchd.protocol.limits import MAX_MESSAGE_BYTES
-from switchd.protocol.packets import read_offers
 
 PATH = "/v1/packets"
 
@@ -18,12 +16,9 @@ class Ingest:
         self._bodies = Bodies()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        engine = self._engine
         try:
-            offers = read_offers(await self._bodies.read(scope, receive, MAX_MESSAGE_BYTES))
-            if not engine.catch_up(TURN):
-                await engine.caught_up()
-            slot, ids, dropped = engine.admit(offers)
+            body = await self._bodies.read(scope, receive, MAX_MESSAGE_BYTES)
+            slot, ids, dropped = await self._engine.admit_json(body)
         except Refusal:
             self._rejected["http"] += 1
             raise

@@ -1,7 +1,10 @@
 """What every request passes first: access, the size limit, and the short cut for packets."""
 
+import asyncio
+
+from fastapi import FastAPI
 from starlette.requests import ClientDisconnect
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from switchd.daemon.transports.http import ingest
 from switchd.daemon.transports.http.access import Access
@@ -14,7 +17,7 @@ OPEN_FOLDERS = ("/static/", "/docs/static/")
 
 
 class Middleware:
-    def __init__(self, app: ASGIApp, access: Access, packets: ingest.Ingest) -> None:
+    def __init__(self, app: FastAPI, access: Access, packets: ingest.Ingest) -> None:
         self._app, self._access, self._packets = app, access, packets
         self._bodies = Bodies()
 
@@ -31,6 +34,8 @@ class Middleware:
                 # A plain `curl -d` calls its JSON a form.
                 others = [header for header in scope["headers"] if header[0] != b"content-type"]
                 scope["headers"] = [*others, (b"content-type", b"application/json")]
+            if path == "/openapi.json":  # It is made once, which takes a while.
+                await asyncio.to_thread(self._app.openapi)
         except Refusal as refusal:
             return await send_refusal(send, refusal)
         except ClientDisconnect:

@@ -74,7 +74,7 @@ def _post_packets() -> dict[str, Any]:
     refusals = BAD_BODY | CLOSING | {409: "An id is still pending"}
     return {
         "tags": ["packets"],
-        "summary": "Send Packets",
+        "summary": "Send packets",
         "operationId": "send_packets",
         "description": "One packet, an array, or JSON Lines, whatever the content type. "
         "Either all are admitted or none is.",

@@ -1,5 +1,6 @@
 """The live page: static files with no build step, and the two routes that only it needs."""
 
+import asyncio
 from pathlib import Path
 from typing import Any
 
@@ -42,13 +43,21 @@ async def get_file(name: str) -> Response:
     return FileResponse(path, media_type=_TYPES[path.suffix], headers=_HEADERS)
 
 
-@router.get("/v1/buffer", tags=["watch"], response_model=models.BufferView)
+@router.get(
+    "/v1/buffer", summary="Sample the buffer", tags=["watch"], response_model=models.BufferView
+)
 async def get_buffer(monitor: Current) -> Response:
     """A sample of the pending packets and of the chain, and the likeliest choices."""
     return as_json(buffer_view(monitor.engine.run))
 
 
-@router.get("/v1/schedulers", tags=["port"], response_model=list[models.SchedulerInfo])
+@router.get(
+    "/v1/schedulers",
+    summary="List the schedulers",
+    tags=["port"],
+    response_model=list[models.SchedulerInfo],
+)
 async def get_schedulers() -> Any:
     """The schedulers that can be chosen by name."""
-    return describe_all(warn=lambda message: None)
+    # In a thread, since it imports every scheduler.
+    return await asyncio.to_thread(describe_all, lambda message: None)

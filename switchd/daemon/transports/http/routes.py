@@ -5,14 +5,15 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Body, Depends, Request, Response
 from fastapi.responses import StreamingResponse
 from msgspec.json import encode
-from prometheus_client import generate_latest
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.types import Receive, Scope, Send
 
 from switchd.core.errors import quote
 from switchd.core.timetable import MILLISECOND
+from switchd.daemon.engine import control
 from switchd.daemon.observers import status
 from switchd.daemon.observers.events import EventHub
+from switchd.daemon.observers.metrics import exposition
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.observers.notices import outcome_fields
 from switchd.daemon.transports.http import models
@@ -64,13 +65,14 @@ UNKNOWN_ID = {404: "Not pending, and not in the history"}
 
 @router.get(
     "/v1/packets/{id:text}",
+    summary="See what became of a packet",
     tags=["packets"],
     response_model=models.PacketState,
     response_model_exclude_unset=True,
     responses=errors(UNKNOWN_ID),
 )
 async def get_packet(id: str, monitor: Current) -> Any:
-    """What became of a packet."""
+    """It is pending, transmitted or dropped. The port remembers the last 50,000 at least."""
     if (state := monitor.engine.run.index.describe(id)) is None:
         raise Refusal(Cause.NOT_FOUND, f"no packet {quote(id)} is pending or in the history", "id")
     return state
@@ -78,57 +80,66 @@ async def get_packet(id: str, monitor: Current) -> Any:
 
 @router.delete(
     "/v1/packets/{id:text}",
+    summary="Withdraw a pending packet",
     tags=["packets"],
     response_model=models.PacketState,
     response_model_exclude_unset=True,
     responses=errors(UNKNOWN_ID | {409: "No longer pending"}),
 )
 async def withdraw_packet(id: str, monitor: Current) -> Any:
-    """Drop a pending packet, as `withdrawn`."""
+    """It is counted as dropped, with the reason `withdrawn`."""
     if (state := (await get_packet(id, monitor))["state"]) != "pending":
         raise Refusal(Cause.CONFLICT, f"packet {quote(id)} was already {state}", "id")
     monitor.engine.port.withdraw(monitor.engine.run.index.pending[id])
     return await get_packet(id, monitor)
 
 
-@router.get("/v1/port", tags=["port"], response_model=models.PortStatus)
+@router.get(
+    "/v1/port",
+    summary="Read the port's settings and totals",
+    tags=["port"],
+    response_model=models.PortStatus,
+)
 async def get_port(monitor: Current) -> Any:
-    """Settings and totals: received = transmitted + pending + dropped."""
+    """The totals balance: received = transmitted + pending + dropped."""
     return as_json(monitor.status())
 
 
 @router.patch(
     "/v1/port",
+    summary="Change the scheduler, the link or the clock",
     tags=["port"],
     response_model=models.PortStatus,
     responses=errors(BAD_BODY | CLOSING | {409: "This kind of link has no such setting"}),
 )
 async def change_port(change: models.Change, monitor: Current) -> Any:
-    """Change the scheduler or the link, pause or resume. Pending packets stay."""
-    monitor.engine.change(**change.model_dump())
+    """If any key is refused, nothing changes. Pending packets stay."""
+    await control.change(monitor.engine, **change.model_dump())
     return as_json(monitor.status())
 
 
 @router.post(
     "/v1/port/reset",
+    summary="Start a fresh run",
     tags=["port"],
     response_model=models.PortStatus,
     responses=errors(CLOSING | {422: "The scheduler's file no longer loads"}),
 )
 async def reset_port(monitor: Current) -> Any:
-    """Start a fresh run: slot 0, an empty buffer, empty books and the same seed."""
-    monitor.engine.reset()
+    """Pending packets are dropped, and the run begins at slot 0 with the same seed."""
+    await control.reset(monitor.engine)
     return as_json(monitor.status())
 
 
 @router.post(
     "/v1/clock/step",
+    summary="Step a manual or paused clock",
     tags=["port"],
     response_model=models.Stepped,
     responses=errors(BAD_BODY | {409: "The clock is running"}),
 )
 async def step_clock(monitor: AsItIs, step: Annotated[models.Step | None, Body()] = None) -> Any:
-    """Move a manual or paused clock, by slots or milliseconds. With no body, by one slot."""
+    """Give slots or milliseconds. With no body, the clock moves by one slot."""
     step = step or models.Step()
     if {"slots", "ms"} <= step.model_fields_set:
         raise Refusal(Cause.INVALID, "give slots or ms, not both", "ms")
@@ -139,11 +150,14 @@ async def step_clock(monitor: AsItIs, step: Annotated[models.Step | None, Body()
 
 
 @router.get(
-    "/v1/decision", tags=["port"], response_model=models.Decision, response_model_exclude_unset=True
+    "/v1/decision",
+    summary="See what the scheduler would pick",
+    tags=["port"],
+    response_model=models.Decision,
 )
 async def get_decision(monitor: Current) -> Any:
-    """What the scheduler would do now. This changes nothing."""
-    return status.decision(monitor.engine)
+    """Each packet that might go next, with its probability. This changes nothing."""
+    return as_json(status.decision(monitor.engine))
 
 
 class EventStream(StreamingResponse):
@@ -164,7 +178,11 @@ class _HubStream(EventStream):
 
 
 @router.get(
-    "/v1/events", tags=["watch"], response_class=EventStream, responses=errors({429: "Too many"})
+    "/v1/events",
+    summary="Follow packets as they leave or are dropped",
+    tags=["watch"],
+    response_class=EventStream,
+    responses=errors({429: "Too many"}),
 )
 async def stream_events(monitor: Current) -> Response:
     """Server-sent events: `transmitted`, `dropped`, `lost`, and `gap` if the reader missed some."""
@@ -175,23 +193,35 @@ class Exposition(Response):
     media_type = "text/plain; version=0.0.4; charset=utf-8"
 
 
-@router.get("/metrics", tags=["watch"], response_class=Exposition)
-async def get_metrics(request: Request, monitor: Current) -> bytes:
-    """Prometheus metrics."""
-    return generate_latest(request.app.state.registry)
+@router.get(
+    "/metrics", summary="Scrape the Prometheus metrics", tags=["watch"], response_class=Exposition
+)
+async def get_metrics(monitor: Current) -> bytes:
+    """Every name begins with `switchd_`, or with `process_`."""
+    return await exposition(monitor.metrics(), monitor.engine.give_way)
 
 
-@router.get("/healthz", tags=["watch"], responses=errors({503: "A vital task has died"}))
+@router.get(
+    "/healthz",
+    summary="Check that the port is alive",
+    tags=["watch"],
+    responses=errors({503: "A vital task has died"}),
+)
 async def get_health(monitor: AsItIs) -> models.Health:
-    """200 while the clock task lives."""
+    """The answer is 200 while the clock task lives."""
     if monitor.failure is not None:
         raise Refusal(Cause.UNAVAILABLE, "a task that the port needs has stopped")
     return models.Health()
 
 
-@router.get("/readyz", tags=["watch"], responses=errors({503: "Not ready"}))
+@router.get(
+    "/readyz",
+    summary="Check that the port is ready",
+    tags=["watch"],
+    responses=errors({503: "Not ready"}),
+)
 async def get_readiness(monitor: AsItIs) -> models.Health:
-    """200 once the clock task runs and MQTT, if on, is subscribed."""
+    """The answer is 200 once the clock runs and every transport is ready."""
     if reason := monitor.why_not_ready():
         raise Refusal(Cause.UNAVAILABLE, reason)
     return await get_health(monitor)

@@ -1,0 +1,131 @@
+"""What a user can do to a running port: change its scheduler, link and clock, or start again."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from switchd.core.bandwidth import SteadyBandwidth
+from switchd.core.errors import InputError
+from switchd.core.failure import check_scheduler
+from switchd.core.handover import Handover, needs_handover
+from switchd.core.scheduler import Scheduler
+from switchd.core.timetable import MILLISECOND, Steady
+from switchd.core.units import parse_rate
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.engine.link import BY_REQUEST
+from switchd.protocol.errors import Cause, Refusal
+from switchd.schedulers.registry import create_scheduler
+
+STRETCH = 100  # Packets between two looks at the time.
+
+
+async def change(
+    engine: Engine,
+    *,
+    scheduler: str | None = None,
+    rate: float | None = None,
+    paused: bool | None = None,
+    bandwidth: str | float | None = None,
+    up: bool | None = None,
+    **wire: float | None,
+) -> None:
+    """Make all of the changes, or raise Refusal. `wire` is delay_ms, jitter_ms and loss."""
+    _check_kind_of_link(engine, rate, bandwidth)
+    fresh = steady = None
+    if bandwidth is not None:
+        with _blaming("bandwidth"):  # Never a file: this may come from the network.
+            steady = SteadyBandwidth(
+                parse_rate(bandwidth) if isinstance(bandwidth, str) else bandwidth
+            )
+    if scheduler is not None:
+        with _blaming("scheduler"):  # In a thread, since it may import a large library.
+            fresh = await asyncio.to_thread(create_scheduler, scheduler, allow_files=False)
+            check_scheduler(fresh, engine.port.link is not None)
+    engine.make_ready()
+    if rate is not None:
+        _set_rate(engine, rate)
+    if paused is not None and paused != engine.clock.paused:
+        engine.set_paused(paused)
+    if steady is not None:
+        engine.link.set_bandwidth(steady)
+        engine.run.set_bandwidth(steady)
+        engine.announce(bandwidth=steady.rate)
+    if up is not None:
+        engine.set_down(BY_REQUEST, not up)
+    _set_wire(engine, {key: value for key, value in wire.items() if value is not None})
+    if scheduler is not None and fresh is not None:
+        async with engine.long_work:
+            await _set_scheduler(engine, scheduler, fresh)
+
+
+async def reset(engine: Engine) -> None:
+    """Start from slot 0 with empty books and the same seed. What is pending is dropped."""
+    async with engine.long_work:
+        engine.make_ready()
+        with _blaming("scheduler"):  # A plug-in's file is read again.
+            engine.new_run()
+        old = engine.run
+        for port in old.ports:
+            for _ in range(port.pending_packets // STRETCH):
+                port.shut_down(most=STRETCH)
+                await engine.give_way()
+        with _blaming("scheduler"):  # Made only now, since the link may have changed meanwhile.
+            fresh = engine.new_run()
+        old.shut_down()
+        engine.start(fresh)
+        for listener in engine.on.reset:
+            listener()
+        engine.wake()
+
+
+def _check_kind_of_link(engine: Engine, rate: float | None, bandwidth: object) -> None:
+    if rate is not None and engine.settings.link is not None:
+        raise Refusal(Cause.CONFLICT, "a link trace sets this port's rate", "rate")
+    if rate is not None and engine.port.link is not None:
+        message = "this link's slots keep their length, so that deadlines hold; change bandwidth"
+        raise Refusal(Cause.CONFLICT, message, "rate")
+    if bandwidth is not None and engine.port.link is None:
+        message = "this port sends one packet a slot; to count bytes, serve with --bandwidth"
+        raise Refusal(Cause.CONFLICT, message, "bandwidth")
+
+
+def _set_rate(engine: Engine, rate: float) -> None:
+    engine.clock.set_timetable(Steady(rate))
+    for port in engine.run.ports:
+        port.slot_seconds = 1 / engine.clock.timetable.rate
+    engine.announce(rate=rate)
+
+
+def _set_wire(engine: Engine, changes: dict[str, float]) -> None:
+    link = engine.link
+    if "delay_ms" in changes:
+        link.delay = round(changes["delay_ms"] * MILLISECOND)
+    if "jitter_ms" in changes:
+        link.jitter = round(changes["jitter_ms"] * MILLISECOND)
+    link.loss = changes.get("loss", link.loss)
+    if changes:
+        engine.run.delivery.follow(link)
+        engine.announce(**changes)
+
+
+async def _set_scheduler(engine: Engine, spec: str, fresh: Scheduler) -> None:
+    port = engine.port
+    engine.scheduler_spec, engine.run.scheduler_error = spec, None
+    if engine.clock.running and needs_handover(port, fresh):
+        engine.announce(scheduler=spec, handover=0)
+        handover = Handover(port, fresh)
+        while port.scheduler is handover:  # Until it is done, or a scheduler has failed.
+            engine.announce(handover=STRETCH)
+            handover.advance(STRETCH)
+            await engine.give_way()
+    else:
+        engine.announce(scheduler=spec)
+        port.set_scheduler(fresh)
+
+
+@contextmanager
+def _blaming(field: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise Refusal(Cause.INVALID, str(error), field) from None

@@ -1,0 +1,119 @@
+"""Long work on a running clock. Time moves a little at each look, so turns end by themselves."""
+
+import asyncio
+import json
+
+import pytest
+
+from switchd.core.timetable import MILLISECOND
+from switchd.daemon.engine import control
+from switchd.daemon.observers.recorder import Recorder
+from switchd.lab.replay import replay
+from switchd.protocol.errors import Refusal
+from tests.daemon.rig import Rig
+from tests.servers import assert_books_balance
+
+COUNT = 5000
+
+
+def ticking(**settings):
+    rig = Rig(**settings)
+
+    def now():
+        rig.now += MILLISECOND // 2
+        return rig.now
+
+    rig.engine.clock.now = now
+    return rig
+
+
+def batch(last=(), lines=False, **fields):
+    packets = [{"weight": 1 + n % 9, "deadline": 10**6 + n, **fields} for n in range(COUNT)]
+    packets[-1] |= dict(last)
+    return ("\n".join(map(json.dumps, packets)) if lines else json.dumps(packets)).encode()
+
+
+def beside(work, meanwhile):
+    """The result of `work`, with `meanwhile` called in each pause that it makes."""
+
+    async def both():
+        task = asyncio.create_task(work)
+        while not await asyncio.sleep(0) and not task.done():
+            meanwhile()
+        return task.result()
+
+    return asyncio.run(both())
+
+
+@pytest.mark.parametrize("lines", [False, True])
+def test_slots_are_played_and_others_admitted_between_the_turns_of_a_batch(lines):
+    rig, others = ticking(), []
+    receipt = beside(
+        rig.engine.admit_json(batch({"deadline": 0}, lines)),
+        lambda: others.extend(rig.admit({"weight": 1, "deadline": 0}).ids),
+    )
+    arrivals = [rig.engine.run.index.describe(id)["arrival"] for id in receipt.ids]
+    assert arrivals == sorted(arrivals) and receipt.slot == arrivals[0] < arrivals[-1]
+    assert rig.sent and len(others) > 2 and receipt.dropped == 1
+    assert len({*receipt.ids, *others}) == COUNT + len(others) == rig.engine.port.received.packets
+
+
+@pytest.mark.parametrize(
+    ("body", "settings", "words"),
+    [
+        (batch({"weight": -1}, lines=True), {}, "item 4999: weight"),
+        (batch({"deadline": 1.5}), {}, "item 4999: deadline"),
+        (batch({"id": "taken"}), {}, "item 4999: id 'taken' is still pending"),
+        (batch({"size": None}, size=1), {"bandwidth": "1bit"}, "item 4999: this link counts bytes"),
+        (batch(payload=10), {"buffer_bytes": 2 * COUNT - 1}, "no room for 10,000 bytes"),
+    ],
+    ids=["weight", "deadline", "id", "size", "room"],
+)
+def test_a_fault_in_the_last_packet_admits_none(body, settings, words):
+    rig = ticking(**settings)
+    rig.change(up=False)
+    rig.admit({"weight": 1, "deadline": 10**6, "id": "taken", "size": 1})
+    with pytest.raises(Refusal, match=words):
+        asyncio.run(rig.engine.admit_json(body))
+    index = rig.engine.run.index
+    assert (rig.engine.port.received.packets, index.reserved, index.reserved_bytes) == (1, set(), 0)
+
+
+def test_nothing_can_take_the_ids_or_the_room_of_a_batch_under_way():
+    rig, refused = ticking(buffer_bytes=2 * COUNT), []
+    rig.change(up=False)
+
+    def compete():
+        for packet in ({"id": "last"}, {"payload": 1}) if rig.engine.port.received.packets else ():
+            with pytest.raises(Refusal) as error:
+                rig.admit({"weight": 1, "deadline": 9} | packet)
+            refused.append(error.value.field)
+
+    beside(rig.engine.admit_json(batch({"id": "last"}, payload=10)), compete)
+    assert set(refused) == {"id", "payload"} and rig.engine.port.pending.packets == COUNT
+
+
+def test_on_a_manual_clock_a_batch_arrives_in_one_slot():
+    rig = ticking(clock="manual")
+    receipt = beside(rig.engine.admit_json(batch()), pytest.fail)
+    assert {rig.engine.run.index.describe(id)["arrival"] for id in receipt.ids} == {0}
+
+
+@pytest.mark.parametrize("link", [{}, {"bandwidth": "800kbit", "size": 150, "mtu": 100}])
+def test_a_full_buffer_changes_scheduler_and_is_reset_in_turns_and_that_replays(tmp_path, link):
+    rig = ticking(shadow=["fifo"], scheduler="wrr", **link)
+    recorder = Recorder(rig.engine)
+    recorder.write_to((tmp_path / "run").open("wb", buffering=0))
+    asyncio.run(rig.engine.admit_json(batch()))
+    for work in (control.change(rig.engine, scheduler="plan-edf"), control.reset(rig.engine)):
+        before = len(rig.sent)
+        beside(work, lambda: rig.engine.port.slot % 3 or rig.admit({"weight": 5, "deadline": 3}))
+        assert len(rig.sent) > before + 5
+        rig.sleep(50 * MILLISECOND)
+        assert type(rig.engine.port.scheduler).__name__ == "PlanEdf"
+        assert_books_balance(status := rig.monitor.status())
+        assert status["scheduler_error"] is None
+    rig.engine.run.shut_down()
+    recorder.close()
+    assert (tmp_path / "run").read_text().count('"handover"') > 10
+    assert replay(tmp_path / "run", allow_files=False)["mismatch"] is None
