@@ -8,7 +8,6 @@ packets that expire by then fill every slot before it. `slot` and infinity count
 """
 
 from collections.abc import Iterator
-from heapq import heappush, heappushpop
 from itertools import count
 from math import inf
 from operator import attrgetter, sub
@@ -34,7 +33,6 @@ class Plan:
         self.slot = 0
         self._inside = PacketTree()
         self._outside = PacketTree()
-        self._queued: list[Packet] = []
 
     def __len__(self) -> int:
         return self._inside.size
@@ -48,17 +46,12 @@ class Plan:
         self._shed()
 
     def queue(self, packet: Packet) -> None:
-        """Add a packet by the next `update`. A whole buffer is far quicker to plan at once."""
-        if self._inside.size or self._outside.size:
-            self.advance(packet.arrival)
-            self.add(packet)
-        else:
-            self._queued.append(packet)
+        """Add a packet that has just become pending, by the next `update` at the latest."""
+        self.advance(packet.arrival)
+        self.add(packet)
 
     def discard(self, packet: Packet) -> None:
         """Forget a packet, whether or not it is in the plan or has expired."""
-        if self._queued:
-            self._plan_queued()
         if packet in self._outside:
             self._outside.remove(packet)
         elif packet in self._inside:
@@ -78,8 +71,6 @@ class Plan:
     def update(self, buffer: Buffer) -> None:
         """Bring the plan up to the buffer's next pick."""
         self.advance(buffer.slot)
-        if self._queued:
-            self._plan_queued()
 
     def decide(self, buffer: Buffer, packet: Packet | None) -> None:
         if packet is not None:
@@ -154,19 +145,6 @@ class Plan:
         while node.height:
             node = node.right if HEAVIEST.of(node.right).weight > weight else node.left
         return next((p for p in reversed(node.packets) if p.weight > weight), None)
-
-    def _plan_queued(self) -> None:
-        """In order of deadline, keep as many as there are slots; the weakest makes way."""
-        packets, self._queued = self._queued, []
-        self.slot = max(self.slot, packets[-1].arrival)
-        packets.sort()
-        kept: list[tuple[float, int]] = []
-        for place, packet in enumerate(packets):
-            push = heappush if len(kept) < packet.expires - self.slot else heappushpop
-            push(kept, (packet.weight, -place))
-        places = {-place for _, place in kept}
-        self._inside = PacketTree(p for place, p in enumerate(packets) if place in places)
-        self._outside = PacketTree(p for place, p in enumerate(packets) if place not in places)
 
     def _shed(self) -> None:
         """While more packets are due by some time than there are slots, the lightest must go."""
