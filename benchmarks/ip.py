@@ -1,6 +1,5 @@
 """Real traffic through the port. These need Linux, and all that use namespaces need root."""
 
-import json
 import socket
 import subprocess
 import sys
@@ -24,6 +23,7 @@ from tests.support import program
 
 PAYLOAD = 1400
 CALL_SECONDS = 20
+IPERF_PORT = 5201
 MEDIA_PORTS = {"audio": 5004, "video": 5006}
 
 
@@ -164,15 +164,17 @@ def ffmpeg_command(video_rate):
 
 
 def capture(tap):
-    """When each RTP packet passed, by its port and sequence number, until the device is silent."""
-    times = {}
+    """When each RTP packet passed, by port and sequence number; and the upload's segments."""
+    times, segments = {}, []
     with tap, suppress(OSError):
         while True:
             packet, _, stamp = receive(tap)
             headers = ip_headers(packet)
             if headers.protocol == socket.IPPROTO_UDP:
                 times[headers.destination_port, headers.payload[2:4]] = stamp
-    return times
+            elif headers.destination_port == IPERF_PORT:
+                segments.append((stamp, headers.length))
+    return times, segments
 
 
 def open_tap():
@@ -193,18 +195,19 @@ def call(folder, video_rate, *arguments):
         captures = [pool.submit(capture, within(name, open_tap)) for name in (a, b)]
         server = start(b, program("iperf3"), "--server", "--one-off", "--forceflush")
         server.wait_until(lambda: server.stdout)
-        upload = start(a, *f"iperf3 -c {FAR} -C cubic -t {CALL_SECONDS + 3} --json".split())
+        upload = start(a, *f"iperf3 -c {FAR} -C cubic -t {CALL_SECONDS + 5}".split())
         time.sleep(2)
         within(a, subprocess.run, ffmpeg_command(video_rate), check=True, capture_output=True)
-        upload.process.wait(60)
-    sent, arrived = (each.result() for each in captures)
+        assert upload.process.wait(60) == 0, upload.stderr
+    (sent, _), (arrived, segments) = (each.result() for each in captures)
     results = []
     for name, port in MEDIA_PORTS.items():
         keys = [key for key in sent if key[0] == port]
         ms = [1000 * (arrived[key] - sent[key]) for key in keys if key in arrived]
         delays = f", {median(ms):.0f} ms (p99 {quantiles(ms, n=100)[-1]:.0f})" if ms[1:] else ""
         results.append(f"{name} {1 - len(ms) / len(keys):.1%} of {len(keys):,} lost{delays}")
-    tcp = json.loads(upload.stdout)["end"]["sum_received"]["bits_per_second"]
+    first, last = min(sent.values()), max(sent.values())
+    tcp = 8 * sum(size for stamp, size in segments if first <= stamp <= last) / (last - first)
     return f"{'; '.join(results)}; TCP {format_rate(tcp)}"
 
 

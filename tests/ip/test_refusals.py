@@ -55,7 +55,7 @@ def test_a_config_file_takes_lists_and_names_classes_beside_itself(tmp_path):
     settings = load_settings({"config": file}, print)
     assert (settings.udp, settings.netns) == (["1=a:2", "3=[::1]:4"], ("a", "b"))
     assert settings.classes == str(tmp_path / "mine.toml")
-    file.write_text('classes = "auto"')
+    file.write_text('classes = "auto"\nudp = "[::1]:1=a:2"')
     assert load_settings({"config": file}, print).classes == "auto"
 
 

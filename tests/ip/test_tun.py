@@ -94,8 +94,9 @@ def test_what_the_kernel_dropped_or_refused_is_counted(names, link, peer):
 def test_a_namespace_that_was_there_is_left_as_it_was(names, link):
     ip("netns", "add", names[0])
     before = state_of(names[0])
-    daemon = link()
-    ping(names[0], FAR)
+    daemon = link("--tun", "near,far", "--mtu", 9000)
+    assert ping(names[0], "-s", 8972, "-M", "do", FAR)
+    assert "near" in state_of(names[0])[0]
     daemon.stop()
     assert state_of(names[0]) == before and not exists(names[1])
 

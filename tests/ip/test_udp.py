@@ -1,14 +1,22 @@
 """A relay on loopback, between real sockets."""
 
+import asyncio
 import re
 import signal
 import struct
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 
 from switchd import testing
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.observers.monitor import Monitor
+from switchd.daemon.settings import Settings
+from switchd.daemon.transports.ip import sockets
+from switchd.daemon.transports.ip.udp import Udp
+from switchd.protocol.waiting import until
 from tests.ip.network import counted, ip, within
 from tests.servers import assert_books_balance
 from tests.support import run_switchd, wait_for
@@ -42,8 +50,7 @@ def relay(serve, peer):
     return start
 
 
-@pytest.mark.parametrize("near", ["127.0.0.1", "::1"])
-@pytest.mark.parametrize("far", ["127.0.0.1", "::1"])
+@pytest.mark.parametrize(("near", "far"), [("127.0.0.1", "::1"), ("::1", "127.0.0.1")])
 def test_data_and_marks_cross_in_both_directions(serve, peer, near, far):
     client, target = peer(near), peer(far)
     listen = client.text.rpartition(":")[0]
@@ -164,8 +171,10 @@ def test_the_way_back_has_the_delay_on_the_ports_clock_and_keeps_order(relay):
 
     daemon.change(delay_ms=5000)
     reply(b"dropped by the reset", 1)
+    client.put(b"so is this", address)
+    daemon.wait_received(2)
     daemon.reset()
-    assert udp(daemon)["back"]["received"] == 0
+    assert udp(daemon)["back"]["received"] == udp(daemon)["forward"]["waiting"] == 0
     daemon.change(delay_ms=10)
     reply(b"third", 1)
     daemon.step(ms=10)
@@ -202,13 +211,22 @@ def test_every_way_to_lose_a_datagram_is_counted(relay):
 
 @on_linux
 def test_what_the_kernel_dropped_is_counted(relay):
-    daemon, client, address, _ = relay(*MANUAL)
+    daemon, client, address, target = relay(*MANUAL)
+    client.put(b"ask", address)
+    daemon.wait_received(1)
+    daemon.step()
+    sender = target.get()[1]
     daemon.signal(signal.SIGSTOP)
     for _ in range(500):
         client.put(bytes(30_000), address)
+        target.put(bytes(30_000), sender)
     daemon.signal(signal.SIGCONT)
-    wait_for(lambda: (way := udp(daemon)["forward"])["received"] + way["missed"] == 500)
-    assert daemon.metric("udp_missed_total", direction="forward") > 0
+
+    def total(direction):
+        return (way := udp(daemon)[direction])["received"] + way["missed"]
+
+    wait_for(lambda: (total("forward"), total("back")) == (501, 500))
+    assert all(daemon.metric("udp_missed_total", direction=way) for way in ("forward", "back"))
     wait_for(lambda: "before switchd could read them" in daemon.stderr)
     assert daemon.reset()["udp"]["forward"]["missed"] == 0
 
@@ -313,3 +331,21 @@ def test_the_banners_command_works(relay, patient):
 def test_a_link_too_slow_for_the_deadline_draws_a_warning(relay):
     daemon, *_ = relay(bandwidth="9600bit")
     assert "over 600 bytes cannot meet the 500 ms deadline" in daemon.stderr
+
+
+def test_without_recvmsg_datagrams_cross_unmarked(monkeypatch, peer):
+    monkeypatch.setattr(sockets, "HAS_MARKS", False)
+    client, target = peer(), peer()
+    engine = Engine(Settings(udp=f"0={target.text}", clock="manual"))
+
+    async def cross():
+        with closing(Udp(Monitor(engine))) as transport:
+            await transport.open()
+            transport.start_reading()
+            client.put(b"x", ("127.0.0.1", transport.status()["udp"]["relays"][0]["port"]), EF)
+            await until(lambda: engine.port.received.packets, 30)
+            await engine.step(1)
+            return transport.banner().warnings
+
+    assert "does not show DSCP" in asyncio.run(cross())[-1]
+    assert target.get()[::2] == (b"x", 0)

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from switchd.core.errors import InputError
-from switchd.daemon.transports.ip.namespaces import PRIVILEGES, Namespace, inside, ip
+from switchd.daemon.transports.ip.namespaces import DEVICE_TABLE, PRIVILEGES, Namespace, inside, ip
 
 log = logging.getLogger(__name__)
 
@@ -94,9 +94,9 @@ class Device:
     def _device_table(self) -> bytes:
         import fcntl
 
-        read = Path("/proc/thread-self/net/dev").read_bytes
         if self.namespace is not None:
-            return inside(self.namespace.fd, read)
+            return self.namespace.device_table()
+        read = DEVICE_TABLE.read_bytes
         try:
             home = fcntl.ioctl(self.fd, _TUNGETDEVNETNS)
         except OSError:  # It takes privileges, and Linux 5.2.

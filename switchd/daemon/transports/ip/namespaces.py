@@ -12,6 +12,7 @@ import shutil
 import subprocess
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from io import FileIO
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,6 +26,7 @@ PRIVILEGES = (
     "run switchd with sudo, or give its container the capabilities NET_ADMIN and SYS_ADMIN and "
     "the device /dev/net/tun. --udp needs no privileges"
 )
+DEVICE_TABLE = Path("/proc/thread-self/net/dev")
 _CLONE_NEWNET = 0x40000000
 
 T = TypeVar("T")
@@ -82,6 +84,7 @@ class Namespace:
         except BlockingIOError:
             os.close(self.fd)
             raise InputError(f"another switchd is using the namespace {name}") from None
+        self._devices: FileIO | None = None
 
     def prepare(self) -> None:
         if self._is_ours:
@@ -98,6 +101,13 @@ class Namespace:
             if "local" in address
         }
 
+    def device_table(self) -> bytes:
+        """The file is kept open, since entering the namespace would stall the clock each time."""
+        if self._devices is None:
+            self._devices = inside(self.fd, lambda: FileIO(DEVICE_TABLE))
+        self._devices.seek(0)
+        return self._devices.readall()
+
     def exists(self) -> bool:
         """Whether its name still stands for it."""
         try:
@@ -106,6 +116,8 @@ class Namespace:
             return False
 
     def close(self) -> None:
+        if self.fd < 0:
+            return
         try:
             if self._is_ours and self.exists():
                 if left := ip("netns", "pids", self.name).split():
@@ -120,6 +132,9 @@ class Namespace:
             log.warning("the namespace %s is left behind: %s", self.name, error)
         finally:
             os.close(self.fd)
+            self.fd = -1
+            if self._devices is not None:
+                self._devices.close()
 
     def _show(self, *arguments: str) -> Any:
         return json.loads(ip("-json", *arguments, namespace=self.name))

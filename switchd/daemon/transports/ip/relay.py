@@ -116,6 +116,7 @@ class _Connection(MarkedSocket):
     def __init__(self, target: Endpoint) -> None:
         super().__init__(target.family)
         self.last_used = 0.0
+        self.drops_counted = 0
         try:
             self.socket.connect(target.address)
         except OSError:
@@ -131,7 +132,8 @@ class SenderTable:
         self.expired = self.evicted = 0
         self._loop = asyncio.get_running_loop()
         self._connections: OrderedDict[Sender, _Connection] = OrderedDict()  # The stalest first.
-        self._drops_of_closed = 0
+        self._drops = 0
+        self._uncounted: set[_Connection] = set()  # Only one that has had replies can drop any.
 
     def __len__(self) -> int:
         return len(self._connections)
@@ -161,9 +163,12 @@ class SenderTable:
             self.expired += self._close_stalest()
 
     def kernel_drops(self) -> int:
-        return self._drops_of_closed + sum(
-            connection.kernel_drops() or 0 for connection in self._connections.values()
-        )
+        while self._uncounted:
+            connection = self._uncounted.pop()
+            drops = connection.kernel_drops() or 0
+            self._drops += drops - connection.drops_counted
+            connection.drops_counted = drops
+        return self._drops
 
     def close(self) -> None:
         while self._connections:
@@ -203,7 +208,7 @@ class SenderTable:
             if not self._read(sender, connection):
                 break
         del self._connections[sender]
-        self._drops_of_closed += connection.kernel_drops() or 0
+        self.kernel_drops()
         self._loop.remove_reader(connection.socket.fileno())
         connection.socket.close()
 
@@ -221,6 +226,7 @@ class SenderTable:
                 has_read = True
                 self._way_back.send(partial(sender.reply, sockets.mark_in(ancillary)), data)
         if has_read:
+            self._uncounted.add(connection)
             self._connections.move_to_end(sender)
             connection.last_used = time.monotonic()
         return has_read

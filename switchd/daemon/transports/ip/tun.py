@@ -131,6 +131,7 @@ class Tun(IpTransport):
                 continue
             if device.namespace is not None and not device.namespace.exists():
                 self._give_up(device, f"the namespace {device.namespace.name} has been removed")
+                device.namespace.close()  # Or the kernel would keep it, and all devices in it.
 
     def _give_up(self, device: Device, error: str) -> None:
         """The daemon goes on, for its books and its other transports."""
