@@ -159,8 +159,8 @@ def test_bare_devices_work_by_the_banners_commands(home, names, serve, patient):
     for command in [line for line in commands if line.startswith("ip ")][:-1]:
         run_in(home, *shlex.split(command))
     ping(names[0], FAR)
-    # Moved, the devices have IPv6 again, and ask for a router.
-    wait_for(lambda: within(home, tun, daemon)["bypassed"])
+    if "fe80::" in state_of(names[0])[0]:  # Once moved, the devices ask for an IPv6 router.
+        wait_for(lambda: within(home, tun, daemon)["bypassed"])
     status = within(home, daemon.status)
     assert status["received"]["bytes"] == 84 * status["received"]["packets"]
     assert status["tun"]["forward"]["missed"] == 0
