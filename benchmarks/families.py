@@ -1,14 +1,14 @@
 """Workload families for judging schedulers, beyond those that `switchd generate` offers.
 
-`price` was developed on DEVELOPMENT. HELD_OUT was written afterwards and not tuned on.
+`price` was tuned on DEVELOPMENT, and `outlook` on that, LONG_DEVELOPMENT and, in byte_families.py,
+BYTES_DEVELOPMENT. Neither was tuned on a group that is called held out.
 """
 
-from itertools import takewhile
 from random import Random
 
 from switchd import generate
 from switchd.traffic.trace import as_trace
-from switchd.traffic.workloads import bursty_slots, poisson_slots
+from switchd.traffic.workloads import poisson_slots
 
 
 def built_in(spec):
@@ -187,91 +187,68 @@ LONG_DEADLINES = {
         "poisson:max_deadline=400,weights=rising",
         "k-weight:max_deadline=600",
         "bursty:max_deadline=500,burst=200,weights=pareto",
-        "poisson:max_deadline=200,weights=lognormal",
-        "bursty:max_deadline=300,burst=30",
-        "s-uniform:s=300",
     )
-} | {
-    "classes": classes,
-    "two scales": two_scales,
-    "urgent and bulk": urgent_and_bulk,
-    "stretched mix": stretched(built_in("mix"), 15),
-    "stretched periodic": stretched(periodic, 30),
-    "stretched regimes": stretched(regimes, 12),
 }
 
-
-# On a byte link: rows have a size, a slot is 1 ms, and `load` is a share of the bandwidth.
-
-
-def sized(bits_a_second, seconds, sources):
-    """`sources(random)` gives (share of the load, mean size, times(rate, end), packet())."""
-
-    def make(load, seed):
-        random, rows = Random(seed), []
-        for share, size, times, packet in sources(random):
-            rate = load * share * bits_a_second / 8000 / size
-            rows += [(slot, *packet()) for slot in times(rate, 1000 * seconds)]
-        return as_trace((slot, w, d, None, None, size) for slot, w, d, size in rows)
-
-    return bits_a_second, make
-
-
-def steadily(random):
-    return lambda rate, end: poisson_slots(rate, random, 0, end)
-
-
-def in_bursts(random, burst, duty):
-    return lambda rate, end: takewhile(end.__gt__, bursty_slots(rate, random, burst, duty))
+LONG_DEVELOPMENT = (
+    LONG_DEADLINES
+    | {
+        spec: built_in(spec)
+        for spec in (
+            "poisson:max_deadline=200,weights=lognormal",
+            "bursty:max_deadline=300,burst=30",
+            "s-uniform:s=300",
+        )
+    }
+    | {
+        "classes": classes,
+        "two scales": two_scales,
+        "urgent and bulk": urgent_and_bulk,
+        "stretched mix": stretched(built_in("mix"), 15),
+        "stretched periodic": stretched(periodic, 30),
+        "stretched regimes": stretched(regimes, 12),
+    }
+)
 
 
-def sized_built_in(spec, bits_a_second, seconds):
-    link = {"bandwidth": f"{bits_a_second}bit", "duration": f"{seconds}s"}
-    return bits_a_second, lambda load, seed: generate(spec, load=load, seed=seed, **link)
+@family
+def long_tailed(load, slots, random):
+    """Weights and deadlines both spread over two powers of ten."""
+    for slot in poisson_slots(load, random, 0, slots):
+        yield slot, 10 ** random.uniform(0, 2), int(10 ** random.uniform(1, 3))
 
 
-def datagrams(random):
-    def packet():
-        return random.uniform(1, 100), random.randint(10, 200), random.randint(60, 1500)
-
-    return [(1, 780, steadily(random), packet)]
-
-
-def blocks(random):
-    """Blocks of many pieces, in three priorities, all with one deadline."""
-
-    def packet():
-        return random.choice([1, 2, 3]), 200, int(random.lognormvariate(8.5, 1)) + 1
-
-    return [(1, 8100, steadily(random), packet)]
+@family
+def tides(load, slots, random):
+    """The load rises and falls over a few deadlines, and heavy packets are the more urgent."""
+    for slot in poisson_slots(2 * load, random, 0, slots):
+        if random.random() < abs(slot % 1400 - 700) / 700:
+            weight = random.choice([1, 2, 3, 5, 8, 13])
+            yield slot, weight, random.randint(100, 200) + 500 // weight
 
 
-def files(random):
-    """Worth as much for each byte, and large beside their deadlines."""
-
-    def packet():
-        size = random.randint(2000, 40_000)
-        return random.choice([1, 1, 4]) * size / 1000, random.randint(400, 2000), size
-
-    return [(1, 21_000, steadily(random), packet)]
+@family
+def transfers(load, slots, random):
+    """Whole files come at once, and a file's packets share a weight and a deadline."""
+    for slot in poisson_slots(load / 40, random, 0, slots):
+        packet = slot, random.lognormvariate(0, 1), random.randint(150, 900)
+        yield from [packet] * (1 + int(random.expovariate(1 / 39.5)))
 
 
-def marked(random):
-    def packet(per_kb, deadline, least, most):
-        return lambda: (per_kb * (size := random.randint(least, most)) / 1000, deadline, size)
-
-    return [
-        (0.15, 200, steadily(random), packet(8, 60, 200, 200)),
-        (0.4, 1000, in_bursts(random, 100, 0.3), packet(4, 150, 500, 1500)),
-        (0.45, 1500, in_bursts(random, 800, 0.5), packet(1, 1000, 1500, 1500)),
-    ]
+@family
+def windows(load, slots, random):
+    """Everything is due at the end of this window or of the next."""
+    for slot in poisson_slots(load, random, 0, slots):
+        yield slot, random.expovariate(1) + 0.05, random.choice([250, 500]) - slot % 250
 
 
-BYTES = {
-    "gateway": sized_built_in("gateway", 64_000, 400),
-    "call": sized_built_in("call", 1_000_000, 12),
-    "datagrams": sized(1_000_000, 10, datagrams),
-    "blocks": sized(2_000_000, 12, blocks),
-    "files": sized(1_000_000, 25, files),
-    "marked": sized(1_000_000, 12, marked),
+LONG_HELD_OUT = {
+    "long-tailed": long_tailed,
+    "tides": tides,
+    "transfers": transfers,
+    "windows": windows,
+    "agreeable": built_in("agreeable:min_deadline=100,max_deadline=500,weights=falling"),
+    "stretched video": stretched(video, 20),
+    "stretched self-similar": stretched(self_similar, 20),
+    "stretched near-equal": stretched(near_equal, 40),
 }

@@ -1,9 +1,11 @@
-"""A scheduler's exact expected gain, by following every outcome of every draw."""
+"""A scheduler's exact expected gain, by following every outcome of every draw, and bad rules."""
 
 from copy import deepcopy
 from random import Random
 
-from switchd import Port
+from switchd import Port, Scheduler, optimum
+from switchd.schedulers.registry import scheduler_class
+from switchd.traffic.trace import as_trace
 
 
 def expected_gain(packets, scheduler):
@@ -29,3 +31,34 @@ def _from(port, future):
         del scheduler.draw
         total += probability * ((packet.weight if packet else 0) + _from(branch, future))
     return total
+
+
+def worst_ratio(make, inputs, rounds=250):
+    random = Random(5)
+
+    def packet():
+        weight = 2 ** (random.randrange(inputs.weights) if inputs.weights else random.uniform(0, 3))
+        return random.randrange(3), weight, inputs.uniform or random.randint(1, inputs.bounded or 4)
+
+    worst, packets = 1.0, [packet()]
+    for _ in range(rounds):
+        trial = [*[p for p in packets if random.random() > 0.15][:6], packet()]
+        if inputs.includes(as_trace(trial).input_class()):
+            ratio = optimum(trial) / (expected_gain(trial, make()) or 1e-9)
+            worst = max(worst, ratio)
+            if ratio >= 0.98 * worst:
+                packets = trial
+    return worst
+
+
+def rule(choose):
+    return type("Bad", (Scheduler,), {"choose": lambda self, buffer: choose(buffer)})
+
+
+BAD_RULES = {
+    "lightest": rule(lambda buffer: buffer.lightest()),
+    "latest": rule(max),
+    "idle": rule(lambda buffer: None),
+    "earliest": scheduler_class("edf"),
+    "heaviest": scheduler_class("greedy"),
+}

@@ -1,16 +1,13 @@
 """Each guarantee against the optimum: a seeded climb towards the worst instance of its class."""
 
-from random import Random
-
 import pytest
 
-from switchd import Scheduler, create_scheduler, generate, optimum, simulate
+from switchd import create_scheduler, generate, optimum, simulate
 from switchd.core.guarantee import InputClass, R
 from switchd.schedulers.guarded import Guarded
 from switchd.schedulers.mix_r import ratio_for
 from switchd.schedulers.registry import BUILT_IN, scheduler_class
-from switchd.traffic.trace import as_trace
-from tests.schedulers.exact import expected_gain
+from tests.schedulers.exact import BAD_RULES, expected_gain, worst_ratio
 from tests.support import port_with
 
 SPECS = [
@@ -18,24 +15,6 @@ SPECS = [
 ]
 CLAIMS = [(spec, g.ratio, g.inputs) for spec in SPECS for g in create_scheduler(spec).guarantees]
 CLAIMS += [("mix-r", ratio_for(3), InputClass(bounded=3)), ("mix-r", 4 / 3, InputClass(weights=2))]
-
-
-def worst_ratio(make, inputs, rounds=250):
-    random = Random(5)
-
-    def packet():
-        weight = 2 ** (random.randrange(inputs.weights) if inputs.weights else random.uniform(0, 3))
-        return random.randrange(3), weight, inputs.uniform or random.randint(1, inputs.bounded or 4)
-
-    worst, packets = 1.0, [packet()]
-    for _ in range(rounds):
-        trial = [*[p for p in packets if random.random() > 0.15][:6], packet()]
-        if inputs.includes(as_trace(trial).input_class()):
-            ratio = optimum(trial) / (expected_gain(trial, make()) or 1e-9)
-            worst = max(worst, ratio)
-            if ratio >= 0.98 * worst:
-                packets = trial
-    return worst
 
 
 @pytest.mark.parametrize(("spec", "ratio", "inputs"), CLAIMS, ids=str)
@@ -60,19 +39,6 @@ def test_the_climb_does_find_bad_instances(spec):
 )
 def test_known_instances(spec, packets, ratio):
     assert optimum(packets) / expected_gain(packets, create_scheduler(spec)) == pytest.approx(ratio)
-
-
-def rule(choose):
-    return type("Bad", (Scheduler,), {"choose": lambda self, buffer: choose(buffer)})
-
-
-BAD_RULES = {
-    "lightest": rule(lambda buffer: buffer.lightest()),
-    "latest": rule(max),
-    "idle": rule(lambda buffer: None),
-    "earliest": scheduler_class("edf"),
-    "heaviest": scheduler_class("greedy"),
-}
 
 
 @pytest.mark.parametrize("name", BAD_RULES)

@@ -9,6 +9,8 @@ from switchd.schedulers.mix_r import MixR, expected_gain
 from switchd.schedulers.outlook.credit import Credit, Step
 from switchd.schedulers.outlook.learner import Learner
 
+URGENT = 8  # Slots. A pick that is due so soon may use the credit to the last.
+
 
 class Outlook(Scheduler):
     """Send the packet with the most to lose by waiting, as learnt from traffic, behind a guard.
@@ -61,7 +63,7 @@ class Outlook(Scheduler):
             pick = buffer.earliest_at_least(pick.weight) or pick
         credit = self.credit
         step = credit.after(pick, buffer)
-        if step and not credit.is_low(step):
+        if step and (pick.expires - buffer.slot <= URGENT or not credit.is_low(step)):
             return pick, step
         if not credit.is_saving:
             # The heaviest may keep the run alive. A new run would pay for the backlog again.

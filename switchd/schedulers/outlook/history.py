@@ -13,6 +13,7 @@ Floats = NDArray[np.float64]
 MOST_RECORDS = 8192
 RECORDS_A_BIN = 32  # Where more packets come, each record stands for several.
 MOST_OPEN = 1024
+LATEST = 512
 LONGEST_GAP = 64  # An idle stretch is remembered as this many bins, or two lifespans.
 
 
@@ -26,6 +27,7 @@ class History:
         self.bin = 1  # In slots.
         self._records: Floats = np.empty((4, 0))
         self._open: list[float] = []  # The latest records, end to end.
+        self._latest: list[float] = []  # Those before, likewise.
         self.count = 0  # Of all arrivals.
         self.top = 0.0  # The greatest density since this was last cleared.
         self._cut = 0
@@ -59,7 +61,15 @@ class History:
 
     def keep(self, records: Floats) -> None:
         """Take what `records` has just given, so that it need not be worked out again."""
+        self._latest += self._open
+        if len(self._latest) > 8 * LATEST:
+            del self._latest[: -4 * LATEST]
         self._records, self._open = records, []
+
+    def latest(self) -> Floats:
+        """The last arrivals, with a record for each, however many came at once."""
+        fields = (self._latest + self._open)[-4 * LATEST :]
+        return np.array(fields, np.float64).reshape(-1, 4).T
 
 
 def _thinned(records: Floats, count: int, bin: int) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from switchd.core.buffer import Buffer
 from switchd.core.packet import Packet
 from switchd.core.scheduler import Scheduler
-from switchd.schedulers.outlook.history import Floats, History
+from switchd.schedulers.outlook.history import History
 from switchd.schedulers.outlook.scenarios import Detail, Scenarios
 from switchd.schedulers.outlook.stakes import Stakes, View, greatest_stake
 
@@ -17,7 +17,7 @@ BINS = 20  # Otherwise the usual deadline is this many.
 LEAST_BIN, MOST_BIN = 8, 1 << 32  # The least is for a slot link, where finer would cost too much.
 BY_SLOT = Detail(memory=512, horizon=96, levels=10, scenarios=56, doubt=0.2)
 BY_BIN = Detail(memory=192, horizon=40, levels=12, scenarios=24, doubt=0.75)
-BINS_A_CALL = 48  # Of a replay.
+BINS_A_CALL = 32  # Of a replay.
 SCALE_ARRIVALS = 1024  # The scale is checked after so many.
 # A table of stakes serves for a bin, and then until this many slots or arrivals have come.
 TABLE_SLOTS, TABLE_ARRIVALS = 96, 128
@@ -55,7 +55,7 @@ class Learner(Scheduler):
         records, now = history.records(), history.time_of(slot)
         if keep:
             history.keep(records)
-        scenarios = self._scenarios or _silence(records, now, buffer)
+        scenarios = self._scenarios or _silence(history, now, buffer)
         view, bin = View(scenarios, records, now), scenarios.bin
         if bin == 1 and not buffer.counts_bytes:
             return greatest_stake(view, buffer, chain)
@@ -86,14 +86,16 @@ class Learner(Scheduler):
             if not is_due and self._history.count < self._scale_at:
                 return
             self._coming = self._begin_replay(buffer)
-        if self._coming is not None and self._coming.replay(BINS_A_CALL):
+            if self._coming is None or self._coming.length > BINS_A_CALL:
+                return  # That was enough for one call.
+        if self._coming.replay(BINS_A_CALL):
             self._scenarios, self._coming = self._coming, None
 
     def _begin_replay(self, buffer: Buffer) -> Scenarios | None:
         history, slot = self._history, buffer.slot
         history.keep(records := history.records())
         self._scale_at = history.count + SCALE_ARRIVALS
-        bin, capacity, detail = _scale(records, buffer)
+        bin, capacity, detail = _scale(history, buffer)
         if not history.bin / 3 <= bin <= 3 * history.bin:
             self._table = None
         elif slot < self._replay_at:
@@ -113,9 +115,9 @@ class Learner(Scheduler):
         return Scenarios(records, now, bin, capacity, detail)
 
 
-def _scale(records: Floats, buffer: Buffer) -> tuple[int, float, Detail]:
+def _scale(history: History, buffer: Buffer) -> tuple[int, float, Detail]:
     """The bin, what the link carries in one, and the detail, for the latest deadlines."""
-    lifespans, amounts = records[2:, -512:]
+    lifespans, amounts = history.latest()[2:]
     order = lifespans.argsort(kind="stable")
     reached = amounts[order].cumsum()
     usual = int(lifespans[order[reached.searchsorted(0.9 * reached[-1])]])
@@ -125,9 +127,9 @@ def _scale(records: Floats, buffer: Buffer) -> tuple[int, float, Detail]:
     return bin, max(buffer.room(buffer.slot + 64 * bin), 1) / 64, BY_BIN
 
 
-def _silence(records: Floats, now: int, buffer: Buffer) -> Scenarios:
+def _silence(history: History, now: int, buffer: Buffer) -> Scenarios:
     """With nothing learnt yet, it expects nothing to come."""
-    nothing = np.array([[now], [records[1, -1]], [1], [0]], np.float64)
-    scenarios = Scenarios(nothing, now, *_scale(records, buffer))
+    nothing = np.array([[now], [buffer.heaviest().density], [1], [0]], np.float64)
+    scenarios = Scenarios(nothing, now, *_scale(history, buffer))
     scenarios.replay(BINS_A_CALL)
     return scenarios

@@ -34,7 +34,7 @@ class Scenarios:
 
     def __init__(self, records: Floats, now: int, bin: int, capacity: float, detail: Detail):
         self.bin, self.capacity, self._detail = bin, capacity, detail
-        self._length = length = min(detail.memory, (now - int(records[0, 0])) // bin + 1)
+        self.length = length = min(detail.memory, (now - int(records[0, 0])) // bin + 1)
         self._bins, offsets, (_, densities, lifespans, amounts) = self._binned(records, now, length)
         self._units = units_of(amounts, capacity)
         self.edges, floors = _levels(densities, self._units, length, detail.levels)
@@ -63,7 +63,7 @@ class Scenarios:
         """Go back through so many more bins. Returns whether the scenarios are complete."""
         room, ahead = self._room, np.zeros_like(self._room)
         while self._left and most:
-            stop = self._left % self._length + 1
+            stop = self._left % self.length + 1
             count = min(stop, most, self._left)
             for due in self._demand(stop - count, stop)[::-1]:
                 # One more bin of room comes first. Of this bin's arrivals, what does not fit is
@@ -73,7 +73,7 @@ class Scenarios:
                 spare -= np.minimum.accumulate(spare, 1)
                 room = np.minimum.accumulate(spare[:, ::-1], 1)[:, ::-1]
                 self._left -= 1
-                if self._left < self._length:
+                if self._left < self.length:
                     self._free[self._left] = room
             most -= count
         self._room = room
