@@ -1,5 +1,6 @@
 # docker compose up                      then open http://127.0.0.1:3000
 # docker compose --profile two-hops up   adds a second, slower port behind the first
+# docker compose --profile gateway up    adds an edge broker, a gateway and a far broker
 name: switchd
 
 x-switchd: &switchd
@@ -15,16 +16,19 @@ x-often: &often
   retries: 10
   start_period: 30s
 
+x-mosquitto: &mosquitto
+  image: eclipse-mosquitto:2.0.22
+  restart: unless-stopped
+  volumes:
+    - ./deploy/mosquitto/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
+  healthcheck:
+    <<: *often
+    test: [CMD, mosquitto_pub, -h, 127.0.0.1, -p, "1883", -q, "1", -t, health, -n]
+
 services:
   mosquitto:
-    image: eclipse-mosquitto:2.0.22
-    restart: unless-stopped
+    <<: *mosquitto
     ports: ["127.0.0.1:${MQTT_PORT:-1883}:1883"]
-    volumes:
-      - ./deploy/mosquitto/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
-    healthcheck:
-      <<: *often
-      test: [CMD, mosquitto_pub, -h, 127.0.0.1, -p, "1883", -q, "1", -t, health, -n]
 
   switchd:
     <<: *switchd
@@ -50,6 +54,32 @@ services:
     ports: ["127.0.0.1:${SECOND_HTTP_PORT:-8081}:8080"]
     depends_on:
       switchd: {condition: service_healthy}
+
+  edge-broker:
+    <<: *mosquitto
+    profiles: [gateway]
+    ports: ["127.0.0.1:${EDGE_MQTT_PORT:-1884}:1883"]
+
+  far-broker:
+    <<: *mosquitto
+    profiles: [gateway]
+    ports: ["127.0.0.1:${FAR_MQTT_PORT:-1885}:1883"]
+
+  # It does not wait for the far broker: a gateway starts without its uplink.
+  gateway:
+    <<: *switchd
+    profiles: [gateway]
+    environment:
+      SWITCHD_NAME: gateway
+      SWITCHD_CONFIG: /etc/switchd/gateway.toml
+      SWITCHD_MQTT: mqtt://edge-broker:1883
+      SWITCHD_UPLINK: mqtt://far-broker:1883
+      SWITCHD_SHADOW: fifo greedy
+    volumes:
+      - ./deploy/gateway/gateway.toml:/etc/switchd/gateway.toml:ro
+    ports: ["127.0.0.1:${GATEWAY_HTTP_PORT:-8082}:8080"]
+    depends_on:
+      edge-broker: {condition: service_healthy}
 
   feed:
     <<: *switchd

@@ -7,6 +7,7 @@ from switchd.core.errors import InputError
 from switchd.protocol.limits import MAX_TOPIC_LENGTH
 
 ROOT = "switchd/"
+MAX_PREFIX_LENGTH = 256
 
 
 class Topics:
@@ -37,6 +38,14 @@ def check_filter(filter: str) -> str:
     if filter.startswith("$share/"):
         raise InputError("shared subscriptions are not supported: a port is one buffer")
     return filter
+
+
+def check_prefix(prefix: str) -> str:
+    if len(prefix) > MAX_PREFIX_LENGTH or not prefix.isprintable() or {"+", "#"} & {*prefix}:
+        raise InputError(
+            f"a prefix is up to {MAX_PREFIX_LENGTH} printable characters, without + or #"
+        )
+    return prefix
 
 
 def without_overlap(filters: Iterable[str]) -> list[str]:

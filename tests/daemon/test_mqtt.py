@@ -1,4 +1,4 @@
-"""The real daemon, against Mosquitto and against the embedded broker."""
+"""The real daemon, against each of the embedded brokers."""
 
 import json
 import signal
@@ -6,7 +6,7 @@ import signal
 import pytest
 
 from tests.servers import assert_books_balance
-from tests.support import wait_for
+from tests.support import program, wait_for
 
 IN, OUT = "switchd/port0/in", "switchd/port0/out"
 PACKET = {"weight": 1, "deadline": 1}
@@ -24,11 +24,13 @@ deadline = 1
 """
 
 
-@pytest.fixture(params=["embedded", "mosquitto"])
-def start(request, serve, mosquitto):
+@pytest.fixture(params=["rumqttd", "mosquitto"])
+def start(request, serve):
     def start(*arguments, clock="manual"):
-        broker = "embedded" if request.param == "embedded" else mosquitto().url
-        return serve("--mqtt", broker, "--mqtt-port", 0, "--clock", clock, *arguments).wait_ready()
+        if request.param == "mosquitto":
+            program("mosquitto")
+        broker = ["--mqtt", "embedded", "--mqtt-embedded", request.param, "--mqtt-port", 0]
+        return serve(*broker, "--clock", clock, *arguments).wait_ready()
 
     return start
 

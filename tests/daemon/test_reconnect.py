@@ -5,8 +5,9 @@ import signal
 import socket
 
 import psutil
+import pytest
 
-from switchd.daemon.transports.mqtt.connection import Connection
+from switchd.daemon.transports.mqtt.client import Client
 from switchd.protocol.broker import BrokerAddress
 from tests.servers import MqttClient
 from tests.support import free_port, wait_for
@@ -42,7 +43,9 @@ def test_a_listener_that_never_answers_gives_way_to_a_broker(serve, mosquitto, m
         mosquitto(port)
         daemon.wait_ready()
         held.settimeout(10)
-        assert held.makefile("rb").read().startswith(b"\x10")  # A CONNECT, then a closed socket.
+        assert held.recv(1000).startswith(b"\x10")  # A CONNECT, then a closed socket.
+        with pytest.raises(ConnectionResetError):
+            held.recv(1)
     mqtt_client(port).publish(IN, PACKET)
     daemon.wait_received(1)
     assert "Traceback" not in daemon.stderr
@@ -66,31 +69,16 @@ def test_a_silent_broker_is_noticed_and_a_retained_packet_is_never_admitted(
     assert "Traceback" not in daemon.stderr
 
 
-def test_the_embedded_broker_is_started_again_and_ends_with_the_daemon(serve, mqtt_client):
-    daemon = serve("--mqtt", "embedded", "--mqtt-port", 0).wait_ready()
-    process = psutil.Process(daemon.process.pid)
-    (first,) = process.children()
-    assert {c.laddr.ip for c in first.net_connections()} == {"127.0.0.1"}
-    first.kill()
-    wait_for(lambda: daemon.metric("mqtt_connections_total") == 2)
-    mqtt_client(daemon.mqtt_port).publish(IN, PACKET)
-    daemon.wait_received(1)
-    (second,) = process.children()
-    daemon.kill()
-    wait_for(lambda: not second.is_running() or second.status() == psutil.STATUS_ZOMBIE)
-
-
-def test_the_embedded_broker_comes_back_from_a_topic_that_crashes_it(serve, mqtt_client):
-    daemon = serve("--mqtt", "embedded", "--mqtt-port", 0).wait_ready()
-    mqtt_client(daemon.mqtt_port).publish("état/x", "hi", qos=0)
-    wait_for(lambda: daemon.metric("mqtt_connections_total") == 2)
-    mqtt_client(daemon.mqtt_port).publish(IN, PACKET)
-    daemon.wait_received(1)
-
-
 def test_nagle_is_off_on_the_clients_socket(mosquitto):
     async def option(address):
-        async with Connection(address, print, lambda: True, print) as connection:
-            return connection._client.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+        client = Client(address, "test", "5", 60, None)
+        await client.connect()
+        try:
+            connections = psutil.Process().net_connections()
+            ours = next(c for c in connections if c.raddr and c.raddr.port == address.port)
+            with socket.fromfd(ours.fd, socket.AF_INET, socket.SOCK_STREAM) as tcp:
+                return tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+        finally:
+            client.disconnect()
 
     assert asyncio.run(option(BrokerAddress.parse(mosquitto().url)))

@@ -1,11 +1,12 @@
-"""The broker, and the rules for devices' messages."""
+"""The broker, the uplink, and the rules for devices' messages."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     SecretStr,
@@ -23,9 +24,13 @@ from switchd.core.packet import (
 from switchd.daemon.settings.fields import Group, Listed, option
 from switchd.files.config import Number, Whole
 from switchd.protocol.broker import BrokerAddress
-from switchd.protocol.topics import check_filter
+from switchd.protocol.topics import check_filter, check_prefix
+
+MAX_WINDOW_BYTES = 32 * 2**20
 
 TopicFilter = Annotated[str, AfterValidator(check_filter)]
+# A config file may give 5 as a number.
+Version = Annotated[Literal["auto", "3.1.1", "5"], BeforeValidator(str)]
 
 
 class Rule(BaseModel):
@@ -34,13 +39,18 @@ class Rule(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     topic: TopicFilter
-    weight: Number = Field(gt=0, le=MAX_WEIGHT)
+    weight: Number | None = Field(None, gt=0, le=MAX_WEIGHT)
+    weight_per_kb: Number | None = Field(None, gt=0, le=MAX_WEIGHT)
     deadline: Whole | None = Field(None, ge=0, le=MAX_DEADLINE)
     deadline_ms: Number | None = Field(None, ge=0, le=MAX_DEADLINE_MS)
     flow: str = Field(DEFAULT_FLOW, min_length=1, max_length=MAX_LABEL_LENGTH)
+    latest: bool = False
+    qos: Whole | None = Field(None, ge=0, le=2)
 
     @model_validator(mode="after")
-    def _one_deadline(self) -> Self:
+    def _one_weight_and_deadline(self) -> Self:
+        if (self.weight is None) == (self.weight_per_kb is None):
+            raise ValueError("give exactly one of weight and weight_per_kb")
         if (self.deadline is None) == (self.deadline_ms is None):
             raise ValueError("give exactly one of deadline (slots) and deadline_ms")
         return self
@@ -52,12 +62,20 @@ class MqttSettings(Group):
     mqtt: SecretStr = option(
         SecretStr("embedded"),
         "BROKER",
-        "The broker: embedded, off, or mqtt[s]://[user:password@]host[:port].",
+        "The broker: embedded, off, mqtt[s]://[user:password@]host[:port], or the same with ws[s]://.",
     )
     mqtt_port: Whole = option(
         1883, "N", "The embedded broker's port; 0 picks a free one.", ge=0, le=65535
     )
-    mqtt_qos: Whole = option(1, "0|1", "Subscribe and publish with this QoS.", ge=0, le=1)
+    mqtt_embedded: Literal["auto", "mosquitto", "rumqttd"] = option(
+        "auto",
+        "PROGRAM",
+        "The embedded broker: mosquitto, rumqttd, or auto for the first there is.",
+    )
+    mqtt_version: Version = option(
+        "auto", "auto|3.1.1|5", "Speak this version. auto is 5 where a broker has it."
+    )
+    mqtt_qos: Whole = option(1, "0|1", "Take in and publish packets with this QoS.", ge=0, le=1)
     mqtt_keepalive: Whole = option(5, "SECONDS", "Expect a sign of life this often.", ge=1, le=3600)
     mqtt_input: Annotated[list[TopicFilter], Listed] = option(
         [], "TOPIC", "Take packets from this topic too. Repeatable."
@@ -74,6 +92,31 @@ class MqttSettings(Group):
         None, "FILE", "Read the certificate's key from here, if it is not in the same file."
     )
     mqtt_rules: Annotated[list[Rule], Listed] = Field(default=[])
+
+    uplink: SecretStr | None = option(
+        None, "URL", "Send output to this broker. The link is down while it is away or behind."
+    )
+    uplink_prefix: Annotated[str, AfterValidator(check_prefix)] = option(
+        "", "TEXT", "Put this before each topic on the uplink."
+    )
+    uplink_window: Whole | None = option(
+        None,
+        "BYTES",
+        "Allow this much to be unacknowledged, and one message always. By default it adapts.",
+        ge=0,
+        le=MAX_WINDOW_BYTES,
+    )
+    uplink_password_file: Path | None = option(None, "FILE", "As --mqtt-password-file.")
+    uplink_ca_file: Path | None = option(None, "FILE", "As --mqtt-ca-file.")
+    uplink_cert_file: Path | None = option(None, "FILE", "As --mqtt-cert-file.")
+    uplink_key_file: Path | None = option(None, "FILE", "As --mqtt-key-file.")
+
+    @field_validator("uplink")
+    @classmethod
+    def _known_uplink(cls, value: SecretStr | None) -> SecretStr | None:
+        if value is not None:
+            BrokerAddress.parse(value.get_secret_value())
+        return value
 
     @field_validator("mqtt")
     @classmethod

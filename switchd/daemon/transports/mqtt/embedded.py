@@ -1,51 +1,40 @@
-"""The embedded broker: iotcore's rumqttd, on loopback, in a child process.
-
-It is a process of its own because rumqttd cannot be stopped, and so that it can be started again
-if it dies. Run as a program, this module is that child.
-"""
+"""The embedded broker, on loopback, in a child process: Mosquitto if there is one, else rumqttd."""
 
 import asyncio
+import errno
 import logging
 import os
 import socket
 import subprocess
-import sys
 import tempfile
-import threading
+from importlib.util import find_spec
 from pathlib import Path
 
 from switchd.core.errors import InputError
+from switchd.daemon.settings import Settings
+from switchd.daemon.transports.mqtt import mosquitto, rumqttd
+from switchd.protocol.limits import MAX_MESSAGE_BYTES
+from switchd.protocol.waiting import until
 
 HOST = "127.0.0.1"
 START_SECONDS = 20
+MAX_BYTES = 2 * MAX_MESSAGE_BYTES  # A message just over our limit is explained, not hung up on.
+OTHER_WAYS = "install Mosquitto, or name a broker with --mqtt"
 
 log = logging.getLogger(__name__)
 
-# For each filter rumqttd keeps a log of messages, by default of a gigabyte. This makes it 32 MiB.
-_CONFIG = """
-id = 0
 
-[router]
-max_connections = 1000
-max_outgoing_packet_count = 200
-max_segment_size = 4194304
-max_segment_count = 8
-
-[v4.1]
-name = "switchd"
-listen = "{host}:{port}"
-next_connection_delay_ms = 1
-
-[v4.1.connections]
-connection_timeout_ms = 10000
-max_payload_size = {max_bytes}
-max_inflight_count = 500
-dynamic_filters = true
-"""
+def answers(port: int) -> bool:
+    with socket.socket() as probe:
+        probe.settimeout(0.25)
+        return probe.connect_ex((HOST, port)) == 0
 
 
 def claim_port(port: int) -> int:
     """The port, or a free one for 0. Raises OSError if it is taken."""
+    # On macOS and Windows, binding succeeds beside a listener on 0.0.0.0, and would hide it.
+    if port and answers(port):
+        raise OSError(errno.EADDRINUSE, os.strerror(errno.EADDRINUSE))
     with socket.create_server((HOST, port)) as probe:
         return int(probe.getsockname()[1])
 
@@ -67,28 +56,80 @@ def choose_port(wanted: int, is_named: bool) -> int:
 
 
 class EmbeddedBroker:
-    def __init__(self, port: int, max_bytes: int) -> None:
-        self.port = port
-        self._config = _CONFIG.format(host=HOST, port=port, max_bytes=max_bytes)
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._mosquitto = None if settings.mqtt_embedded == "rumqttd" else mosquitto.find()
+        if self._mosquitto is None:
+            if settings.mqtt_embedded == "mosquitto":
+                raise InputError("--mqtt-embedded: Mosquitto was not found")
+            self._check_fallback()
+        self._port = choose_port(settings.mqtt_port, "mqtt_port" in settings.model_fields_set)
+        self.url = f"mqtt://{HOST}:{self._port}"
         self._process: subprocess.Popen[bytes] | None = None
 
+    @property
+    def is_fallback(self) -> bool:
+        return self._mosquitto is None
+
+    @property
+    def name(self) -> str:
+        return "rumqttd" if self.is_fallback else "Mosquitto"
+
+    def shortcomings(self) -> list[str]:
+        lines = [
+            "      It has no MQTT 5, so no properties, and no retain flag on live messages.",
+            "      It hangs up on keep-alive 0 and on / in a client id, and restarts on a topic",
+            "      that begins outside ASCII. With Mosquitto installed, all of these work.",
+        ]
+        return lines if self.is_fallback else []
+
+    def _check_fallback(self) -> None:
+        settings = self._settings
+        if find_spec("iotcore") is None:
+            raise InputError(f"there is no broker to embed, as iotcore is missing: {OTHER_WAYS}")
+        if settings.mqtt_version == "5":
+            raise InputError(f"the embedded broker, rumqttd, has no MQTT 5: {OTHER_WAYS}")
+        for filter in [*settings.mqtt_input, *(rule.topic for rule in settings.mqtt_rules)]:
+            if filter[0] == "$" or not filter[0].isascii():
+                raise InputError(
+                    f"the embedded broker, rumqttd, cannot serve the filter {filter}, "
+                    f"which begins with {filter[0]}: {OTHER_WAYS}"
+                )
+
     async def start(self) -> None:
-        self._process = process = subprocess.Popen(  # noqa: ASYNC220
-            [sys.executable, "-P", __file__, self._config],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            # Ctrl-C must not reach it: the port still has packets to send.
-            start_new_session=True,
-        )
-        for _ in range(START_SECONDS * 50):
-            await asyncio.sleep(0.02)
-            if process.poll() is not None:
-                break
-            with socket.socket() as probe:
-                if probe.connect_ex((HOST, self.port)) == 0:
-                    return
-        self.stop()
-        raise OSError(f"the embedded broker did not start on port {self.port}")
+        try:
+            await self._start_process()
+        except OSError as error:
+            if self.is_fallback or self._settings.mqtt_embedded != "auto":
+                raise
+            log.warning("%s; trying rumqttd", error)
+            self._mosquitto = None
+            self._check_fallback()
+            await self._start_process()
+
+    async def _start_process(self) -> None:
+        with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as errors:
+            if self._mosquitto is None:
+                command = rumqttd.command(HOST, self._port, MAX_BYTES)
+            else:
+                command = mosquitto.command(
+                    self._mosquitto, Path(folder), HOST, self._port, MAX_BYTES
+                )
+            self._process = process = subprocess.Popen(  # noqa: ASYNC220
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=errors,
+                # Ctrl-C must not reach it: the port still has packets to send.
+                start_new_session=True,
+            )
+            await until(lambda: process.poll() is not None or answers(self._port), START_SECONDS)
+            if process.poll() is not None or not answers(self._port):
+                self.stop()
+                errors.seek(0)
+                said = errors.read().decode(errors="replace").strip().rpartition("\n")[2]
+                failure = f"the embedded broker, {self.name}, did not start on port {self._port}"
+                raise OSError(f"{failure}: {said}" if said else failure)
 
     async def keep_running(self) -> None:
         while True:
@@ -97,7 +138,7 @@ class EmbeddedBroker:
                 log.error("the embedded broker has stopped; starting it again")
                 self.stop()
                 try:
-                    await self.start()
+                    await self._start_process()
                 except OSError as error:
                     log.error("%s", error)
 
@@ -106,32 +147,3 @@ class EmbeddedBroker:
             self._process.kill()
             self._process.communicate()
             self._process = None
-
-
-def _serve(config: str) -> None:
-    from iotcore import IotCoreBroker
-
-    def end_with_parent() -> None:
-        sys.stdin.buffer.read()
-        os._exit(0)
-
-    def end_with_router(errors: int) -> None:
-        """A topic that begins outside ASCII kills rumqttd's router, but not the process."""
-        for line in os.fdopen(errors, "rb"):
-            if b"panicked" in line and b"router" in line:
-                os._exit(1)
-
-    logging.disable()  # rumqttd logs its ordinary work as errors.
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "broker.toml")
-        path.write_text(config)
-        broker = IotCoreBroker(config_path=str(path))
-    errors, sink = os.pipe()
-    os.dup2(sink, sys.stderr.fileno())
-    threading.Thread(target=end_with_router, args=[errors], daemon=True).start()
-    broker.run_forever()
-
-
-if __name__ == "__main__":
-    _serve(sys.argv[1])

@@ -4,50 +4,52 @@ import logging
 from collections.abc import Callable
 from typing import Any, Literal, get_args
 
-from msgspec.json import encode
-from paho.mqtt.matcher import MQTTMatcher
+from paho.mqtt.client import MQTTMessage
 
 from switchd.core.errors import quote
-from switchd.core.packet import DEFAULT_FLOW, MAX_LABEL_LENGTH
+from switchd.core.packet import DEFAULT_FLOW, MAX_LABEL_LENGTH, MAX_WEIGHT
 from switchd.daemon.engine.envelope import Deliver
-from switchd.daemon.logs import Throttle
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.settings.mqtt import Rule
-from switchd.daemon.transports.mqtt.messages import DeviceMessage
+from switchd.daemon.transports.mqtt.batches import Batch, Batches, slots_within
+from switchd.daemon.transports.mqtt.loops import LoopGuard
+from switchd.daemon.transports.mqtt.messages import EXPIRY, DeviceMessage, LatestMessage, passed_on
+from switchd.daemon.transports.mqtt.routes import Routes
 from switchd.protocol import limits
 from switchd.protocol.errors import Cause, Refusal
-from switchd.protocol.packets import read_offers, too_large
-from switchd.protocol.topics import ROOT, Topics, without_overlap
+from switchd.protocol.packets import too_large
+from switchd.protocol.topics import Topics
 
 log = logging.getLogger(__name__)
 
 SkipReason = Literal["retained", "own_output", "unmatched"]
-ERRORS_PER_SECOND = 20
+MOST_RETAINED_TOPICS = 100_000
 
 
 class Inbox:
+    """`loops` is given if there is an uplink. `report` publishes an error, unless too soon."""
+
     def __init__(
-        self, monitor: Monitor, topics: Topics, report: Callable[[bytes], None], deliver: Deliver
+        self,
+        monitor: Monitor,
+        topics: Topics,
+        report: Callable[[str, Refusal], bool],
+        deliver: Deliver,
+        loops: LoopGuard | None,
     ) -> None:
         self._engine = engine = monitor.engine
         self._rejected = monitor.rejected
-        self._topics, self._report, self._deliver = topics, report, deliver
+        self._topics, self._report, self._deliver, self._loops = topics, report, deliver, loops
         self._below_input = topics.input + "/"
-        self._throttle = Throttle(ERRORS_PER_SECOND, 1)
+        self.batches = Batches(engine, self._reject)
+        self.routes = Routes(engine.settings, topics)
         self.skipped: dict[SkipReason, int] = dict.fromkeys(get_args(SkipReason), 0)
-        # Each filter with its rule, or with None if its messages are packets already.
-        self._routes: list[tuple[str, Rule | None]] = [
-            *((filter, None) for filter in engine.settings.mqtt_input),
-            *((rule.topic, rule) for rule in engine.settings.mqtt_rules),
-        ]
-        self._matcher: Any = MQTTMatcher()  # type: ignore[no-untyped-call]
-        for index, (filter, _) in reversed(list(enumerate(self._routes))):
-            self._matcher[filter] = index
+        self._last_taken: dict[int, int] = {}  # Hashes: of a topic, and of its retained payload.
+        if any(rule.latest for rule in engine.settings.mqtt_rules):
+            engine.list_drop_reason("superseded")
 
-    def subscriptions(self) -> list[str]:
-        return without_overlap([self._below_input + "#", *(filter for filter, _ in self._routes)])
-
-    def receive(self, topic: str, payload: bytes, retained: bool) -> None:
+    def receive(self, topic: str, message: MQTTMessage, is_stored: bool) -> None:
+        """A stored message is a retained one from before we subscribed."""
         rule, flow = None, DEFAULT_FLOW
         if topic.startswith(self._below_input):
             flow = topic.removeprefix(self._below_input) or DEFAULT_FLOW
@@ -55,53 +57,81 @@ class Inbox:
             # The second test finds our output again after other ports have prefixed its topic.
             if topic.startswith(self._topics.prefix) or f"/{self._topics.output}/" in topic:
                 return self._skip("own_output")
-            if (route := self._route(topic)) is None:
+            if (route := self.routes.find(topic)) is None:
                 return self._skip("unmatched")
             rule = route[1]
-        if retained:
+        if is_stored and (rule is None or not self._is_new_state(topic, bytes(message.payload))):
             # It is old news, and would come again on every reconnect.
             return self._skip("retained")
         try:
-            if rule is not None:
-                self._admit_by_rule(rule, topic, payload)
-            elif len(flow) > MAX_LABEL_LENGTH:
-                raise Refusal(
-                    Cause.INVALID, f"the sub-topic is over {MAX_LABEL_LENGTH} characters", "flow"
-                )
+            if rule is None:
+                self._admit_packets(topic, flow, message)
             else:
-                self._engine.admit(read_offers(payload), flow)
+                self._admit_by_rule(rule, topic, message)
         except Refusal as refusal:
             self._reject(topic, refusal)
 
-    def _admit_by_rule(self, rule: Rule, topic: str, payload: bytes) -> None:
+    def _reject(self, topic: str, refusal: Refusal) -> None:
+        self._rejected["mqtt"] += 1
+        if self._report(topic, refusal):
+            log.warning("rejected a message on %s: %s", quote(topic), refusal)
+
+    def _admit_packets(self, topic: str, flow: str, message: MQTTMessage) -> None:
+        if self._loops is not None and self._loops.is_probe(flow):
+            return self._skip("own_output")
+        if len(flow) > MAX_LABEL_LENGTH:
+            raise Refusal(
+                Cause.INVALID, f"the sub-topic is over {MAX_LABEL_LENGTH} characters", "flow"
+            )
+        expiry = getattr(message.properties, EXPIRY, None)
+        self.batches.add(Batch(topic, flow, bytes(message.payload), expiry))
+
+    def _admit_by_rule(self, rule: Rule, topic: str, message: MQTTMessage) -> None:
+        payload, properties = bytes(message.payload), passed_on(message.properties)
+        kind = LatestMessage if rule.latest else DeviceMessage
+        qos = message.qos if rule.qos is None else rule.qos
+        if self._loops is None and rule.qos is None:
+            qos = max(qos, self._engine.settings.mqtt_qos)
+        device = kind(topic, payload, qos, message.retain, properties, self._deliver)
+        if self._loops is not None and self._loops.is_echo(device):
+            return self._skip("own_output")
         _check_message(topic, payload)
-        message = DeviceMessage(topic, payload, self._deliver)
         self._engine.admit_message(
-            message,
-            rule.weight,
+            device,
+            self._weight(rule, len(payload)),
             rule.flow,
             len(payload),
-            deadline=rule.deadline,
-            deadline_ms=rule.deadline_ms,
+            stream=topic,
+            **self._deadline(rule, properties.get(EXPIRY) if properties else None),
         )
+        if self._loops is not None:
+            self._remember(topic, message)
 
-    def _route(self, topic: str) -> tuple[str, Rule | None] | None:
-        for index in sorted(self._matcher.iter_match(topic)):
-            route = self._routes[int(index)]
-            # Ports' topics are taken only by a filter that asks for them by name.
-            if route[0].startswith(ROOT) or not topic.startswith(ROOT):
-                return route
-        return None
+    def _weight(self, rule: Rule, size: int) -> float:
+        if rule.weight_per_kb is None:
+            return rule.weight or 0
+        link = self._engine.port.link
+        size = max(size, 1) + (0 if link is None else link.overhead)
+        return min(rule.weight_per_kb * size / 1000, MAX_WEIGHT) or rule.weight_per_kb
+
+    def _deadline(self, rule: Rule, expiry: int | None) -> dict[str, Any]:
+        if expiry is None:
+            return {"deadline": rule.deadline, "deadline_ms": rule.deadline_ms}
+        if rule.deadline is not None:
+            return {"deadline": min(rule.deadline, slots_within(self._engine, expiry))}
+        return {"deadline_ms": min(rule.deadline_ms or 0, 1000 * expiry)}
+
+    def _is_new_state(self, topic: str, payload: bytes) -> bool:
+        return self._loops is not None and self._last_taken.get(hash(topic)) != hash(payload)
+
+    def _remember(self, topic: str, message: MQTTMessage) -> None:
+        """Before MQTT 5 a live message does not show that it was retained, so any may have been."""
+        has_room = len(self._last_taken) < MOST_RETAINED_TOPICS or hash(topic) in self._last_taken
+        if has_room and (message.retain or message.properties is None):
+            self._last_taken[hash(topic)] = hash(bytes(message.payload))
 
     def _skip(self, reason: SkipReason) -> None:
         self.skipped[reason] += 1
-
-    def _reject(self, topic: str, refusal: Refusal) -> None:
-        self._rejected["mqtt"] += 1
-        if (held := self._throttle.passes()) is not None:
-            log.warning("rejected a message on %s: %s", quote(topic), refusal)
-            details = {"topic": topic[: limits.MAX_TOPIC_LENGTH], "suppressed": held}
-            self._report(encode(refusal.as_dict() | details))
 
 
 def _check_message(topic: str, payload: bytes) -> None:

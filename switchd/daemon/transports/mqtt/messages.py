@@ -1,6 +1,7 @@
-"""What the port publishes for a packet that has crossed the link."""
+"""A device's message in the port, and what is published for a packet that has crossed the link."""
 
 from base64 import b64encode
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -11,24 +12,101 @@ from switchd.core.packet import Packet
 from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.daemon.engine.clock import Clock
 from switchd.daemon.engine.envelope import Deliver, Envelope, JsonEnvelope
+from switchd.daemon.transports.mqtt.outgoing import Outgoing, properties_bytes
 
+EXPIRY = "MessageExpiryInterval"
+# The properties that belong to a message, and not to the connection that it came by.
+PASSED_ON = (
+    "PayloadFormatIndicator",
+    EXPIRY,
+    "ContentType",
+    "ResponseTopic",
+    "CorrelationData",
+    "UserProperty",
+)
 _EMPTY = JsonEnvelope()
 
 
 class DeviceMessage(Envelope):
-    """A message that a rule took in."""
+    """A message that a rule took in. Its topic is its stream."""
 
-    __slots__ = ("body", "topic")
+    __slots__ = ("body", "properties", "qos", "repeats", "retain", "topic")
+    in_order = True
 
-    def __init__(self, topic: str, body: bytes, deliver: Deliver) -> None:
+    def __init__(
+        self,
+        topic: str,
+        body: bytes,
+        qos: int,
+        retain: bool,
+        properties: dict[str, Any] | None,
+        deliver: Deliver,
+    ) -> None:
         self.topic, self.body, self.deliver = topic, body, deliver
-        self.held = len(body) + len(topic)
+        self.qos, self.retain, self.properties = qos, retain, properties
+        self.repeats = 0  # How often in a row the same came in just after we had sent it.
+        self.held = len(body) + len(topic) + (properties_bytes(properties) if properties else 0)
 
     def event_fields(self) -> dict[str, Any]:
         return {"topic": self.topic, "payload_base64": b64encode(self.body).decode()}
 
 
-def onward_message(packet: Packet, slot: int, transit: int, clock: Clock, port_name: str) -> bytes:
+class LatestMessage(DeviceMessage):
+    __slots__ = ()
+    replaces = True
+
+
+def passed_on(properties: object) -> dict[str, Any] | None:
+    """Of paho's properties, which take kilobytes of memory even when there are none."""
+    if properties is None:
+        return None
+    return {n: getattr(properties, n) for n in PASSED_ON if hasattr(properties, n)} or None
+
+
+def device_output(topic: str, packet: Packet, clock: Clock) -> Outgoing:
+    device: DeviceMessage = packet.payload
+    message = _output(topic, device.body, device.qos, packet, clock, device.properties)
+    message.retain = device.retain
+    if device.properties and EXPIRY in device.properties:
+        stay = max(0, message.left_port - clock.start_time(packet.arrival))
+        message.age = partial(_reduce_expiry, device.properties[EXPIRY], stay)
+        message.age(message, 0)
+    return message
+
+
+def _reduce_expiry(seconds: int, stay: int, message: Outgoing, waited: int) -> None:
+    # Some brokers read 0 as "never".
+    left = max(1, seconds - (stay + waited) // SECOND)
+    message.properties = (message.properties or {}) | {EXPIRY: left}
+
+
+def json_output(
+    topic: str, qos: int, packet: Packet, slot: int, transit: int, clock: Clock, port_name: str
+) -> Outgoing:
+    def age(message: Outgoing, waited: int) -> None:
+        message.payload = _onward_json(packet, slot, transit + waited, clock, port_name)
+
+    message = _output(
+        topic, _onward_json(packet, slot, transit, clock, port_name), qos, packet, clock
+    )
+    # On a manual clock the time until the end of a step is not waiting.
+    message.age = age if clock.running else None
+    return message
+
+
+def _output(
+    topic: str,
+    payload: bytes,
+    qos: int,
+    packet: Packet,
+    clock: Clock,
+    properties: dict[str, Any] | None = None,
+) -> Outgoing:
+    now, due = clock.time(), clock.start_time(packet.expires)
+    return Outgoing(topic, payload, qos, False, properties, packet.id, True, now, due)
+
+
+def _onward_json(packet: Packet, slot: int, transit: int, clock: Clock, port_name: str) -> bytes:
     """A JSON packet as the next port should get it. Its slot and its time on the wire are spent."""
     envelope: JsonEnvelope = packet.payload or _EMPTY
     message: dict[str, Any] = {"id": packet.id, "flow": packet.flow, "weight": packet.weight}

@@ -1,113 +1,203 @@
-"""Messages on their way to the broker. The clock never waits for them.
+"""Messages that wait for a broker, and the count of what became of them. The clock never waits.
 
-transmitted = delivered + waiting + undelivered (summed over reasons). Nothing is kept across a
-lost connection: sent later, it would be a burst of packets whose deadlines have passed.
+transmitted = delivered + waiting + undelivered (summed over reasons).
 """
 
 import asyncio
 from collections import deque
-from typing import Literal, get_args
+from collections.abc import Callable
+from time import monotonic
+from typing import Any, get_args
 
-from switchd.daemon.transports.mqtt.connection import Connection
-from switchd.daemon.transports.mqtt.frames import Message
+from switchd.core.timetable import MILLISECOND, SECOND
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.transports.mqtt.client import Client
+from switchd.daemon.transports.mqtt.outgoing import LossReason, Outgoing
+from switchd.daemon.transports.mqtt.sender import Sender
+from switchd.daemon.transports.mqtt.turns import Turns
+from switchd.daemon.transports.mqtt.window import Tuning
 from switchd.protocol.limits import OUTPUT_QUEUE_BYTES, OUTPUT_QUEUE_MESSAGES
 
-LossReason = Literal["disconnected", "queue_full", "unconfirmed"]
-WINDOW = 10_000  # Messages that the broker has yet to confirm.
-BUNDLE_MESSAGES, BUNDLE_BYTES = 2000, 2**18  # Written in one pass of the event loop.
+CHECK_SECONDS = 0.5
+# A packet may leave the port in its last slot, or late after a stall. It still gets this long.
+GRACE = SECOND // 2
+AGE_AFTER = 20 * MILLISECOND
+
+Report = Callable[[Outgoing, LossReason, str], None]
 
 
 class Outbox:
-    def __init__(self, qos: int) -> None:
-        self._qos = qos
-        self._connection: Connection | None = None
-        # Packets go first, so that a flood of drop notices cannot crowd them out.
-        self._packets: deque[Message] = deque()
-        self._notices: deque[Message] = deque()
-        self._in_flight: deque[Message] = deque()
-        self._bytes = 0
-        self._scheduled = False
-        self.waiting = 0
-        self.delivered = 0
+    """A subclass says which messages go alone, and what becomes of all when a connection ends."""
+
+    probes_when_idle = False
+
+    def __init__(self, engine: Engine, tuning: Tuning, report: Report) -> None:
+        self._engine, self._tuning, self._report = engine, tuning, report
+        self.sender: Sender | None = None
+        # In this order, so that a flood of drop notices cannot crowd packets out.
+        self._state: deque[Outgoing] = deque()
+        self._packets: deque[Outgoing] = deque()
+        self._notices: deque[Outgoing] = deque()
+        self._held = self._held_bytes = 0  # Queued or unanswered.
+        self._queued_bytes = 0
+        self._alone: Outgoing | None = None  # Nothing follows it until it is answered.
+        self._is_scheduled = False
+        self._early_ends = 0
+        self._turns = Turns()
+        self.waiting = self.delivered = self.notices_lost = 0
         self.undelivered: dict[LossReason, int] = dict.fromkeys(get_args(LossReason), 0)
-        self.notices_lost = 0
+        engine.on.reset.append(self._clock_restarted)
 
-    def attach(self, connection: Connection) -> None:
-        self._connection = connection
-
-    def detach(self) -> None:
-        self._connection = None
-        while self._in_flight:
-            self._settle(self._in_flight.popleft(), "unconfirmed")
-        for queue in (self._packets, self._notices):
-            while queue:
-                self._settle(queue.popleft(), "disconnected")
+    def status(self) -> dict[str, Any]:
+        return {
+            "delivered": self.delivered,
+            "waiting": self.waiting,
+            "undelivered": self.undelivered,
+        }
 
     def is_empty(self) -> bool:
-        return not (self._packets or self._notices or self._in_flight)
+        return not self._held
+
+    def new_sender(self, client: Client) -> Sender:
+        """It has sent its first probe. Give it to `serve` once that has had time for an answer."""
+        sender = Sender(client, self._tuning, self._engine.settings.mqtt_keepalive, self._settle)
+        # Two connections in a row that ended this early may have ended on the probe.
+        self._early_ends += 1
+        if self._early_ends % 3:
+            sender.probe()
+        return sender
+
+    async def serve(self, sender: Sender, on_start: Callable[[], None]) -> None:
+        """Send through this connection until it ends."""
+        sender.forget_probes()
+        self._early_ends = 0
+        self.sender, client = sender, sender.client
+        try:
+            on_start()
+            while not client.ended.done():
+                self._schedule()
+                await asyncio.wait([client.ended], timeout=CHECK_SECONDS)
+                await asyncio.sleep(0)  # After a stall of ours, what has come is read first.
+                if not client.ended.done():
+                    sender.check(self.probes_when_idle)
+        finally:
+            client.abort("it was closed")
+            self.sender = None
+            self._connection_ended(sender.unanswered())
+            self._alone = None
 
     def accepts(self, is_packet: bool) -> bool:
         """Whether there is room for a message. If there is not, it counts as lost."""
         queue = self._packets if is_packet else self._notices
-        if self._connection is None:
+        if self.sender is None and not self._waits_for_connection():
             self._count_loss(is_packet, "disconnected")
-        elif len(queue) >= OUTPUT_QUEUE_MESSAGES or self._bytes >= OUTPUT_QUEUE_BYTES:
+        elif len(queue) >= OUTPUT_QUEUE_MESSAGES or self._held_bytes >= OUTPUT_QUEUE_BYTES:
             self._count_loss(is_packet, "queue_full")
         else:
             return True
         return False
 
-    def put(self, message: Message) -> None:
-        """Queue a message that `accepts` allowed. A retained one is state, and jumps the queue."""
-        self._bytes += len(message.payload) + len(message.topic)
-        self.waiting += message.is_packet
-        if message.retain:
-            self._send([message])
-        else:
-            (self._packets if message.is_packet else self._notices).append(message)
-            self._schedule()
+    def put(self, message: Outgoing) -> None:
+        """Queue a message that `accepts` allowed."""
+        self._hold(message)
+        (self._packets if message.is_packet else self._notices).append(message)
 
-    def confirmed(self, count: int) -> None:
-        for _ in range(min(count, len(self._in_flight))):
-            self._settle(self._in_flight.popleft(), None)
+    def put_state(self, message: Outgoing) -> None:
+        """It jumps the queue, and replaces older state of its topic. It is not kept for later."""
+        if self.sender is not None:
+            for older in [old for old in self._state if old.topic == message.topic]:
+                self._state.remove(older)
+                self._queued_bytes -= older.size
+                self._settle(older, None, "")
+            self._hold(message)
+            self._state.append(message)
+
+    def _hold(self, message: Outgoing) -> None:
+        self._held += 1
+        self._held_bytes += message.size
+        self._queued_bytes += message.size
+        self.waiting += message.is_packet
         self._schedule()
 
     def _schedule(self) -> None:
-        if not self._scheduled and (self._packets or self._notices):
-            self._scheduled = True
+        if not self._is_scheduled:
+            self._is_scheduled = True
             asyncio.get_running_loop().call_soon(self._pump)
 
     def _pump(self) -> None:
-        self._scheduled = False
-        bundle: list[Message] = []
-        room, size = min(BUNDLE_MESSAGES, WINDOW - len(self._in_flight)), 0
-        while (
-            len(bundle) < room and size < BUNDLE_BYTES and (queue := self._packets or self._notices)
-        ):
-            bundle.append(message := queue.popleft())
-            size += len(message.payload)
-        if bundle:
-            self._send(bundle)
-            self._schedule()
+        self._is_scheduled = False
+        if (sender := self.sender) is None or sender.client.ended.done():
+            return
+        with self._turns as stop:
+            while self._send_next(sender):
+                if monotonic() > stop:
+                    self._schedule()
+                    break
+        sender.end_burst()
 
-    def _send(self, messages: list[Message]) -> None:
-        if self._connection is None:
-            for message in messages:
-                self._settle(message, "disconnected")
+    def _send_next(self, sender: Sender) -> bool:
+        if not (queue := self._state or self._packets or self._notices):
+            return False
+        message, now = queue[0], self._engine.clock.time()
+        is_stale = message.is_packet and self._is_stale(message, now)
+        if not is_stale:
+            if self._alone is not None or not sender.has_room():
+                return False
+            if self._goes_alone(message):
+                if sender.bytes:
+                    return False
+                self._alone = message
+        queue.popleft()
+        self._queued_bytes -= message.size
+        if is_stale:
+            self._settle(message, "unconfirmed" if message.times_sent else "expired", "")
         else:
-            self._in_flight += messages
-            self._connection.send(messages, self._qos)
+            if message.age is not None and now - message.left_port > AGE_AFTER:
+                message.age(message, now - message.left_port)
+            self._send(sender, message)
+        return True
 
-    def _settle(self, message: Message, loss: LossReason | None) -> None:
-        self._bytes -= len(message.payload) + len(message.topic)
+    def _send(self, sender: Sender, message: Outgoing) -> None:
+        message.times_sent += 1
+        sender.send(message)
+
+    def _is_stale(self, message: Outgoing, now: int) -> bool:
+        if now <= message.due:
+            return False
+        # A step of a manual clock passes many deadlines before anything can be written.
+        is_kept_waiting = self._engine.clock.running and now > message.left_port + GRACE
+        return is_kept_waiting or message.times_sent > 0
+
+    def _settle(self, message: Outgoing, loss: LossReason | None, why: str) -> None:
+        """`why` is given for a loss that should be told of by name."""
+        self._held -= 1
+        self._held_bytes -= message.size
         self.waiting -= message.is_packet
+        if message is self._alone:
+            self._alone = None
         if loss is None:
             self.delivered += message.is_packet
         else:
             self._count_loss(message.is_packet, loss)
+            if why:
+                self._report(message, loss, why)
+        self._schedule()
 
     def _count_loss(self, is_packet: bool, reason: LossReason) -> None:
         if is_packet:
             self.undelivered[reason] += 1
         else:
             self.notices_lost += 1
+
+    def _clock_restarted(self) -> None:
+        for message in [*self._packets, *(self.sender.unanswered() if self.sender else ())]:
+            message.left_port = message.due = 0
+
+    def _goes_alone(self, message: Outgoing) -> bool:
+        raise NotImplementedError
+
+    def _waits_for_connection(self) -> bool:
+        raise NotImplementedError
+
+    def _connection_ended(self, unanswered: list[Outgoing]) -> None:
+        raise NotImplementedError

@@ -1,280 +1,203 @@
-"""Keeps the engine connected to its broker, for ever, and publishes what the engine does."""
+"""MQTT as the service sees it: the local broker, the uplink, and where output goes."""
 
 import asyncio
 import logging
-import random
-import secrets
-import shlex
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import aiomqtt
-from msgspec.json import encode
 from prometheus_client.core import Metric
 from pydantic import BaseModel
 
-from switchd.core.packet import DropReason, Packet
-from switchd.daemon.engine.player import TURN
+from switchd.core.errors import quote
+from switchd.core.packet import Packet
 from switchd.daemon.observers.metrics import counter, counters, gauge
 from switchd.daemon.observers.monitor import Monitor
-from switchd.daemon.observers.notices import drop_notice
 from switchd.daemon.transports import Banner, Transport
-from switchd.daemon.transports.mqtt.connection import Connection
-from switchd.daemon.transports.mqtt.embedded import HOST, EmbeddedBroker, choose_port
-from switchd.daemon.transports.mqtt.frames import Message
-from switchd.daemon.transports.mqtt.inbox import Inbox, SkipReason
-from switchd.daemon.transports.mqtt.messages import DeviceMessage, onward_message
-from switchd.daemon.transports.mqtt.outbox import LossReason, Outbox
-from switchd.protocol.broker import BrokerAddress
-from switchd.protocol.limits import MAX_MESSAGE_BYTES
-from switchd.protocol.packets import example_packet
+from switchd.daemon.transports.mqtt.inbox import SkipReason
+from switchd.daemon.transports.mqtt.local import LocalBroker
+from switchd.daemon.transports.mqtt.messages import DeviceMessage, device_output, json_output
+from switchd.daemon.transports.mqtt.outbox import Outbox
+from switchd.daemon.transports.mqtt.outgoing import LossReason, Outgoing
+from switchd.daemon.transports.mqtt.routes import short_deadlines
+from switchd.daemon.transports.mqtt.uplink import Uplink
+from switchd.protocol.errors import Cause, Refusal
 from switchd.protocol.topics import Topics
 from switchd.protocol.waiting import until
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.1, 5.0
 FLUSH_SECONDS = 2
 
 
-class MqttStatus(BaseModel):
+class BrokerStatus(BaseModel):
     broker: str
     connected: bool
     error: str | None
+    version: str | None
     delivered: int
     waiting: int
     undelivered: dict[LossReason, int]
+
+
+class MqttStatus(BrokerStatus):
     skipped: dict[SkipReason, int]
 
 
-class MqttOff(Transport):
-    """What status and metrics say with `--mqtt off`."""
+class UplinkStatus(BrokerStatus):
+    resent: int
+    unacknowledged_bytes: int
+    window_bytes: int | None
+    round_trip_ms: float | None
+
+
+class Mqtt(Transport):
+    """It is there even with `--mqtt off`, for status and metrics to say so."""
 
     name = "MQTT"
-    status_types: ClassVar = {"mqtt": MqttStatus | None}
-    connected = False
-
-    def __init__(self, monitor: Monitor) -> None:
-        super().__init__(monitor)
-        monitor.rejected["mqtt"] = 0
-
-    def status(self) -> dict[str, Any]:
-        return {"mqtt": None}
-
-    def metrics(self) -> Iterator[Metric]:
-        yield gauge("mqtt_enabled", "0 if MQTT is off.", isinstance(self, Mqtt))
-        yield gauge("mqtt_connected", "1 while subscribed.", self.connected)
-
-    def banner(self) -> Banner:
-        if self.settings.mqtt_rules or self.settings.mqtt_input:
-            return Banner(
-                warnings=[
-                    "MQTT is off, so its rules and inputs do nothing; see --mqtt or SWITCHD_MQTT"
-                ]
-            )
-        return Banner()
-
-
-class Mqtt(MqttOff):
-    @classmethod
-    def create(cls, monitor: Monitor) -> Transport:
-        is_off = monitor.engine.settings.mqtt.get_secret_value() == "off"
-        return MqttOff(monitor) if is_off else cls(monitor)
+    status_types: ClassVar = {"mqtt": MqttStatus | None, "uplink": UplinkStatus | None}
 
     def __init__(self, monitor: Monitor) -> None:
         super().__init__(monitor)
         engine, settings = self.engine, self.settings
-        url, self._embedded = settings.mqtt.get_secret_value(), None
-        if url == "embedded":
-            is_named = "mqtt_port" in settings.model_fields_set
-            # Twice our limit, so that a message just over it is explained rather than hung up on.
-            self._embedded = EmbeddedBroker(
-                choose_port(settings.mqtt_port, is_named), 2 * MAX_MESSAGE_BYTES
-            )
-            url = f"mqtt://{HOST}:{self._embedded.port}"
-        self.address = BrokerAddress.parse(url).with_files(
-            settings.mqtt_password_file,
-            settings.mqtt_ca_file,
-            settings.mqtt_cert_file,
-            settings.mqtt_key_file,
-        )
-        self.topics = Topics(settings.name)
-        self.outbox = Outbox(settings.mqtt_qos)
-        self.inbox = Inbox(monitor, self.topics, self._report, self._publish_message)
-        self.connected = False
-        self.connections = 0
-        self.error: str | None = None
-        # One id for all connections: the broker then ends a stale one, and publishes its will,
-        # before the new one says that it is online.
-        self._identifier = f"switchd{secrets.token_hex(8)}"
-        engine.on.output = self._publish_packet
-        engine.on.change.append(self._changed)
-        if self.settings.mqtt_drop_notices:
-            engine.on.drop.append(self._dropped)
+        monitor.rejected["mqtt"] = 0
+        self._local: LocalBroker | None = None
+        self._uplink: Uplink | None = None
+        if settings.uplink is not None:
+            self._uplink = Uplink(engine, settings.uplink.get_secret_value(), self._report_loss)
+        if settings.mqtt.get_secret_value() != "off":
+            loops = self._uplink.loops if self._uplink else None
+            self._local = LocalBroker(monitor, self._publish_message, self._report_loss, loops)
+            engine.on.change.append(self._changed)
+        if self._local and self._uplink:
+            self._uplink.check_is_not(self._local.address)
+        self._brokers = [broker for broker in (self._uplink, self._local) if broker]
+        self._output: Outbox | None = self._brokers[0].outbox if self._brokers else None
+        self._packet_topic = Topics(settings.name).output
+        self._device_prefix = f"{self._packet_topic}/"
+        if self._uplink:
+            self._device_prefix = settings.uplink_prefix
+            self._packet_topic = settings.uplink_prefix + self._packet_topic
+        if self._output:
+            engine.on.output = self._publish_packet
 
     async def open(self) -> None:
-        if self._embedded is not None:
-            await self._embedded.start()
+        if self._local:
+            await self._local.open()
 
     def close(self) -> None:
-        if self._embedded is not None:
-            self._embedded.stop()
+        if self._local:
+            self._local.close()
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._stay_connected())
-            if self._embedded is not None:
-                tasks.create_task(self._embedded.keep_running())
+            for broker in self._brokers:
+                tasks.create_task(broker.run())
+            await super().run()
 
     def has_started(self) -> bool:
-        return self.connected or self.error is not None
+        return all(broker.connector.has_tried() for broker in self._brokers)
 
     def why_not_ready(self) -> str | None:
-        return None if self.connected else "not subscribed at the MQTT broker"
-
-    async def _stay_connected(self) -> None:
-        loop = asyncio.get_running_loop()
-        delay = FIRST_RETRY_SECONDS
-        while True:
-            started = loop.time()
-            try:
-                await self._connect_and_serve()
-            except (aiomqtt.MqttError, OSError, ValueError) as error:
-                if (reason := str(error) or type(error).__name__) != self.error:
-                    log.warning("no connection to %s: %s; trying again", self.address, reason)
-                self.error = reason
-            if loop.time() - started > LONGEST_RETRY_SECONDS:
-                delay = FIRST_RETRY_SECONDS
-            await asyncio.sleep(delay * random.uniform(0.5, 1))
-            delay = min(2 * delay, LONGEST_RETRY_SECONDS)
+        """An absent uplink is no reason: taking messages in meanwhile is what a gateway is for."""
+        if self._local and not self._local.connector.connected:
+            return "not subscribed at the MQTT broker"
+        return None
 
     async def flush(self) -> None:
-        """Before the end: give the broker a little time for what is queued, then say offline."""
-        await until(self.outbox.is_empty, FLUSH_SECONDS)
-        self._publish_state(self.topics.status, b"offline")
-        await until(self.outbox.is_empty, FLUSH_SECONDS / 4)
+        """Before the end: give the brokers a little time for what is queued, then say offline."""
+        await until(lambda: all(b.outbox.is_empty() for b in self._brokers), FLUSH_SECONDS)
+        if self._uplink and (sender := self._uplink.outbox.sender) and sender.is_idle():
+            self._uplink.connector.close(sender.client)
+        if self._local:
+            await self._local.say_offline()
+
+    def _publish_packet(self, packet: Packet, slot: int, transit: int) -> None:
+        if self._output and self._output.accepts(is_packet=True):
+            qos, clock, name = self.settings.mqtt_qos, self.engine.clock, self.settings.name
+            self._output.put(
+                json_output(self._packet_topic, qos, packet, slot, transit, clock, name)
+            )
+
+    def _publish_message(self, packet: Packet, slot: int, transit: int) -> None:
+        if self._output and self._output.accepts(is_packet=True):
+            message: DeviceMessage = packet.payload
+            if self._uplink:
+                self._uplink.loops.sending(message)
+            topic = self._device_prefix + message.topic
+            self._output.put(device_output(topic, packet, self.engine.clock))
+
+    def _report_loss(self, message: Outgoing, reason: LossReason, why: str) -> None:
+        what = f"a message of {len(message.payload):,} bytes"
+        log.warning("%s on %s is lost, as %s: %s", what, quote(message.topic), reason, why)
+        if self._local and message.is_packet:
+            error = Refusal(Cause.UNAVAILABLE, f"{what} was not delivered: {why}")
+            self._local.report(message.topic, error, id=message.packet_id, reason=reason)
+
+    def _changed(self, change: dict[str, Any]) -> None:
+        if "rate" in change:
+            for warning in short_deadlines(self.settings.mqtt_rules, change["rate"]):
+                log.warning("%s", warning)
 
     def status(self) -> dict[str, Any]:
-        status = {
-            "broker": str(self.address),
-            "connected": self.connected,
-            "error": self.error,
-            "delivered": self.outbox.delivered,
-            "waiting": self.outbox.waiting,
-            "undelivered": self.outbox.undelivered,
-            "skipped": self.inbox.skipped,
-        }
-        return {"mqtt": status}
+        local, mqtt = self._local, None
+        if local and self._output:
+            mqtt = (
+                local.connector.status() | self._output.status() | {"skipped": local.inbox.skipped}
+            )
+        return {"mqtt": mqtt, "uplink": self._uplink and self._uplink.status()}
 
     def metrics(self) -> Iterator[Metric]:
-        yield from super().metrics()
-        outbox, skipped = self.outbox, self.inbox.skipped
-        yield counter("mqtt_connections", "Connections made to the broker.", self.connections)
-        yield counters("mqtt_messages_skipped", "Messages not for this port.", "reason", skipped)
-        yield counter("mqtt_packets_delivered", "Sent packets the broker took.", outbox.delivered)
-        yield gauge("mqtt_packets_waiting", "Sent packets not yet taken.", outbox.waiting)
-        yield counters(
-            "mqtt_packets_undelivered",
-            "Sent packets lost on the way.",
-            "reason",
-            outbox.undelivered,
+        local, output = self._local, self._output
+        yield gauge("mqtt_enabled", "0 if MQTT is off.", bool(local))
+        yield gauge(
+            "mqtt_connected", "1 while subscribed.", bool(local and local.connector.connected)
         )
-        yield counter("mqtt_notices_lost", "Notices that were not published.", outbox.notices_lost)
+        if local:
+            connections, skipped = local.connector.connections, local.inbox.skipped
+            yield counter("mqtt_connections", "Connections made to the broker.", connections)
+            yield counters(
+                "mqtt_messages_skipped", "Messages not for this port.", "reason", skipped
+            )
+            lost = local.outbox.notices_lost
+            yield counter("mqtt_notices_lost", "Notices that were not published.", lost)
+        if output:
+            yield counter(
+                "mqtt_packets_delivered", "Sent packets the broker took.", output.delivered
+            )
+            yield gauge("mqtt_packets_waiting", "Sent packets not yet taken.", output.waiting)
+            yield counters(
+                "mqtt_packets_undelivered",
+                "Sent packets lost on the way.",
+                "reason",
+                output.undelivered,
+            )
+        if self._uplink:
+            yield from self._uplink.metrics()
 
     def banner(self) -> Banner:
-        broker, settings = self.address, self.settings
-        packet = example_packet(settings.bandwidth is not None)
-        flags = f"-h {broker.host} -p {broker.port}"
-        if broker.username:
-            flags += ' -u "$MQTT_USER" -P "$MQTT_PASSWORD"'
-        if broker.tls:
-            ca_file = settings.mqtt_ca_file
-            flags += f" --cafile {shlex.quote(str(ca_file))}" if ca_file else " --tls-use-os-certs"
-        banner = Banner(
-            [f"MQTT  {broker}{'  (embedded broker)' if self._embedded else ''}"],
-            [
-                f"mosquitto_pub {flags} -t {self.topics.input} -m '{packet}'",
-                f"mosquitto_sub {flags} -t '{self.topics.output}/#'",
-            ],
-        )
-        if self._embedded and settings.token:
-            banner.warnings.append(
-                "the token does not cover the embedded broker, which any local user can reach"
+        settings = self.settings
+        banner = self._local.banner(has_output=not self._uplink) if self._local else Banner()
+        if self._local:
+            banner.warnings += short_deadlines(
+                settings.mqtt_rules, self.engine.clock.timetable.rate
             )
+        elif settings.mqtt_rules or settings.mqtt_input:
+            banner.warnings.append(
+                "MQTT is off, so its rules and inputs do nothing; see --mqtt or SWITCHD_MQTT"
+            )
+        if self._uplink:
+            far = self._uplink.banner()
+            banner.lines += far.lines
+            banner.warnings += far.warnings
+        else:
+            banner.warnings += [
+                f"--{key.replace('_', '-')} does nothing without --uplink"
+                for key in sorted(settings.model_fields_set)
+                if key.startswith("uplink_")
+            ]
         return banner
 
     def closing_notes(self) -> list[str]:
-        lost = sum(self.outbox.undelivered.values())
+        output = self._output
+        lost = sum(output.undelivered.values()) + output.waiting if output else 0
         return [f"Transmitted, but not confirmed by the broker: {lost:,}"] if lost else []
-
-    async def _connect_and_serve(self) -> None:
-        connection = Connection(
-            self.address,
-            self.inbox.receive,
-            lambda: self.engine.catch_up(TURN),
-            self.outbox.confirmed,
-            identifier=self._identifier,
-            # A kept session would replay old packets with their deadlines as good as new.
-            clean_session=True,
-            keepalive=self.settings.mqtt_keepalive,
-            will=aiomqtt.Will(self.topics.status, b"offline", qos=1, retain=True),
-        )
-        try:
-            await connection.__aenter__()  # Its exit would wait on a broker that may be stuck.
-            self.outbox.attach(connection)
-            await self._subscribe(connection)
-            self._publish_clock()
-            self._publish_state(self.topics.status, b"online")
-            if self.error is not None:
-                log.info("connected to %s", self.address)
-            self.connected, self.error = True, None
-            self.connections += 1
-            raise aiomqtt.MqttError(f"the connection was lost ({await connection.lost()})")
-        finally:
-            self.connected = False
-            self.outbox.detach()
-            connection.abort()
-
-    async def _subscribe(self, connection: Connection) -> None:
-        filters = self.inbox.subscriptions()
-        codes = await connection.subscribe([(f, self.settings.mqtt_qos) for f in filters])
-        for filter, code in zip(filters, codes, strict=False):
-            if getattr(code, "is_failure", False):
-                raise aiomqtt.MqttError(f"the broker refused the subscription to {filter}")
-
-    def _publish_packet(self, packet: Packet, slot: int, transit: int) -> None:
-        if self.outbox.accepts(is_packet=True):
-            message = onward_message(packet, slot, transit, self.engine.clock, self.settings.name)
-            self.outbox.put(Message(self.topics.output, message, True))
-
-    def _publish_message(self, packet: Packet, slot: int, transit: int) -> None:
-        if self.outbox.accepts(is_packet=True):
-            message: DeviceMessage = packet.payload
-            self.outbox.put(Message(f"{self.topics.output}/{message.topic}", message.body, True))
-
-    def _dropped(self, packet: Packet, reason: DropReason, slot: int) -> None:
-        if self.outbox.accepts(is_packet=False):
-            self.outbox.put(Message(self.topics.dropped, drop_notice(packet, reason, slot), False))
-
-    def _report(self, error: bytes) -> None:
-        if self.outbox.accepts(is_packet=False):
-            self.outbox.put(Message(self.topics.errors, error, False))
-
-    def _changed(self, change: dict[str, Any]) -> None:
-        if "up" not in change:  # That can be frequent, and the clock's topic does not show it.
-            self._publish_clock()
-
-    def _publish_clock(self) -> None:
-        clock = self.engine.clock
-        state: dict[str, Any] = {
-            "rate": clock.timetable.rate,
-            "clock": self.settings.clock,
-            "paused": clock.paused,
-        }
-        if link := self.engine.port.link:  # What a feed needs to shape its traffic.
-            size = self.engine.link.default_size
-            state |= {"bandwidth": link.bandwidth.rate, "overhead": link.overhead, "size": size}
-        self._publish_state(self.topics.clock, encode(state))
-
-    def _publish_state(self, topic: str, payload: bytes) -> None:
-        self.outbox.put(Message(topic, payload, is_packet=False, retain=True))

@@ -1,0 +1,297 @@
+"""One connection to a broker: paho on our event loop, through its public interface.
+
+aiomqtt wraps the same calls, but hides what a gateway must know: the limits that a broker states
+when it accepts a client, and whether it took or refused each message.
+"""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import monotonic
+from typing import Any
+
+from paho.mqtt import client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
+
+from switchd.daemon.transports.mqtt.sockets import (
+    close_and_discard,
+    in_thread,
+    keep_partial_writes,
+    second_handle,
+    set_tcp_option,
+)
+from switchd.daemon.transports.mqtt.turns import Turns
+from switchd.protocol.broker import ANSWER_SECONDS, BrokerAddress
+
+log = logging.getLogger(__name__)
+
+RECEIVE_MAXIMUM = 1000  # Left unsaid, Mosquitto sends 20 messages for each round trip.
+PROTOCOLS = {"3.1.1": paho.MQTTv311, "5": paho.MQTTv5}
+
+
+class BrokerError(Exception):
+    """Why there is no connection."""
+
+
+class NoAnswer(BrokerError):
+    """It hung up or kept silent, as some brokers do for a version that they do not know."""
+
+
+class Refused(BrokerError):
+    def __init__(self, reason: ReasonCode) -> None:
+        super().__init__(f"the broker refused the connection: {reason}")
+        self.code = reason.value
+
+
+@dataclass(frozen=True)
+class Will:
+    topic: str
+    payload: bytes
+    qos: int = 1
+    retain: bool = True
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What the broker has said that it takes. Before MQTT 5 it cannot say."""
+
+    in_flight: int = 65_535
+    packet_bytes: int | None = None
+    qos: int = 2
+    retain: bool = True
+    subscription_ids: bool = False
+
+
+class Client:
+    """Set the `on_` functions and `may_read` once it is connected, before the next await."""
+
+    def __init__(
+        self, address: BrokerAddress, name: str, version: str, keepalive: int, will: Will | None
+    ) -> None:
+        self.address, self.version, self._keepalive = address, version, keepalive
+        self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
+        # For a publish or an unsubscribe: its number, and why it was refused if it was.
+        self.on_answer: Callable[[int, str | None], None] = lambda number, refusal: None
+        self.may_read: Callable[[], bool] = lambda: True
+        self.limits = Limits()
+        self.round_trip = 0.0
+        self.last_heard = monotonic()
+        self.met_unreadable_packet = False
+        self._loop = asyncio.get_running_loop()
+        self.ended: asyncio.Future[str] = self._loop.create_future()  # With the reason.
+        self._accepted: asyncio.Future[ReasonCode] = self._loop.create_future()
+        self._subscribing: dict[int, asyncio.Future[list[ReasonCode]]] = {}
+        self._tcp: socket.socket | None = None  # A second handle, below any TLS and WebSocket.
+        self._turns = Turns()
+        self._has_read_packet = False
+        self._paho = self._new_paho(name, will)
+
+    def _new_paho(self, name: str, will: Will | None) -> paho.Client:
+        address = self.address
+        client = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            name,
+            protocol=PROTOCOLS[self.version],
+            transport="tcp" if address.path is None else "websockets",
+            reconnect_on_failure=False,
+        )
+        client.max_inflight_messages_set(0)  # The outbox sees to that.
+        if address.path is not None:
+            client.ws_set_options(address.path)
+        if address.username is not None:
+            client.username_pw_set(address.username, address.password)
+        if address.context is not None:
+            client.tls_set_context(address.context)
+        if will is not None:
+            client.will_set(will.topic, will.payload, will.qos, will.retain)
+        client.on_connect = self._connected
+        client.on_disconnect = self._disconnected
+        client.on_message = self._received
+        client.on_publish = self._published
+        client.on_subscribe = self._subscribed
+        client.on_unsubscribe = self._unsubscribed
+        return client
+
+    async def connect(self) -> None:
+        """The session is clean: a kept one would replay old packets with deadlines as new."""
+        try:
+            await in_thread(self._open_socket)
+        except (OSError, ValueError) as error:
+            raise BrokerError(str(error) or type(error).__name__) from None
+        asked = monotonic()
+        try:
+            self._watch_socket()
+            reason = await self.wait_for(self._accepted)
+            if reason.is_failure:
+                raise Refused(reason)
+        except BaseException:
+            self.abort("it was not accepted")
+            raise
+        self.round_trip = monotonic() - asked
+
+    def _open_socket(self) -> None:
+        properties = None
+        if self.version == "5":
+            properties = new_properties(PacketTypes.CONNECT, {"ReceiveMaximum": RECEIVE_MAXIMUM})
+        host, port = self.address.host, self.address.port
+        self._paho.connect(host, port, self._keepalive, properties=properties)
+
+    def _watch_socket(self) -> None:
+        stream: Any = self._paho.socket()
+        if stream is None:
+            raise NoAnswer("the broker hung up")
+        self._tcp = tcp = second_handle(stream)
+        # Nagle's algorithm would deliver a paced stream in clumps.
+        set_tcp_option(self._tcp, "TCP_NODELAY", 1)
+        if self.address.path is not None:
+            keep_partial_writes(stream)
+        self._paho.on_socket_register_write = self._wants_to_write
+        self._loop.add_reader(tcp.fileno(), self.read)
+        self.last_heard = monotonic()
+        self._write()
+
+    def subscribe(
+        self, filters: list[Any], identifier: int | None = None
+    ) -> asyncio.Future[list[ReasonCode]]:
+        """Takes paho's (filter, options) pairs. Give the result to `wait_for`."""
+        values = {"SubscriptionIdentifier": identifier}
+        properties = new_properties(PacketTypes.SUBSCRIBE, values) if identifier else None
+        _, number = self._paho.subscribe(filters, properties=properties)
+        self._subscribing[number or 0] = answer = self._loop.create_future()
+        return answer
+
+    def unsubscribe(self, filter: str) -> int:
+        return self._paho.unsubscribe(filter)[1] or 0
+
+    def publish(
+        self, topic: str, payload: bytes, qos: int, retain: bool, properties: Properties | None
+    ) -> int:
+        """Returns the message's number. At QoS 0 it is answered as soon as it is written."""
+        while True:
+            sent = self._paho.publish(topic, payload, qos, retain, properties)
+            if sent.rc != paho.MQTT_ERR_QUEUE_SIZE:  # Its number is still taken, by an old message.
+                return sent.mid
+
+    def limit_tcp_retries(self, seconds: int) -> None:
+        set_tcp_option(self._tcp, "TCP_USER_TIMEOUT", 1000 * seconds)
+
+    def keep_alive(self) -> None:
+        """Ping if it is time to, and hang up if the last ping had no answer."""
+        self._paho.loop_misc()
+
+    def disconnect(self) -> None:
+        """Say goodbye, so that the broker discards the will."""
+        self._paho.disconnect()
+        self._write()
+        self.abort("it was closed")
+
+    def abort(self, reason: str) -> None:
+        """Close at once, and without a goodbye."""
+        if not self.ended.done():
+            self.ended.set_result(reason)
+        if (tcp := self._tcp) is not None:
+            self._tcp = None
+            self._loop.remove_reader(tcp.fileno())
+            self._loop.remove_writer(tcp.fileno())
+            close_and_discard(tcp)
+            if (stream := self._paho.socket()) is not None:
+                stream.close()
+
+    def read(self) -> None:
+        """paho reads one packet a call. With one for each pass of the loop, HTTP starves us."""
+        if self._tcp is None:
+            return
+        self.last_heard = monotonic()
+        if self.may_read():
+            with self._turns as stop:
+                while self._read_packet() and monotonic() < stop:
+                    pass
+        # What TLS has already decrypted wakes no selector.
+        if self._tcp is not None and getattr(self._paho.socket(), "pending", int)():
+            self._loop.call_soon(self.read)
+
+    def _read_packet(self) -> bool:
+        self._has_read_packet = False
+        try:
+            if self._paho.loop_read() == paho.MQTT_ERR_PROTOCOL:
+                self.met_unreadable_packet = True
+        except Exception as error:
+            log.exception("a packet from %s could not be handled", self.address)
+            self.abort(f"a packet could not be handled: {error}")
+        return self._has_read_packet and self._tcp is not None
+
+    def _wants_to_write(self, *_: Any) -> None:
+        self._loop.call_soon(self._write)
+
+    def _write(self) -> None:
+        if self._tcp is None:
+            return
+        set_tcp_option(self._tcp, "TCP_CORK", 1)  # paho writes each packet by itself.
+        self._paho.loop_write()
+        set_tcp_option(self._tcp, "TCP_CORK", 0)
+        if (tcp := self._tcp) is not None:
+            if self._paho.want_write():
+                self._loop.add_writer(tcp.fileno(), self._write)
+            else:
+                self._loop.remove_writer(tcp.fileno())
+
+    async def wait_for(self, answer: asyncio.Future[Any]) -> Any:
+        """A broker that is sending other things is given time."""
+        asked = monotonic()
+        while not answer.done():
+            if self.ended.done():
+                raise NoAnswer(self.ended.result())
+            left = max(asked, self.last_heard) + ANSWER_SECONDS - monotonic()
+            if left <= 0:
+                raise NoAnswer(f"the broker did not answer in {ANSWER_SECONDS} s")
+            await asyncio.wait(
+                [answer, self.ended], timeout=left, return_when=asyncio.FIRST_COMPLETED
+            )
+        return answer.result()
+
+    def _connected(self, _: Any, __: Any, flags: Any, reason: ReasonCode, said: Any) -> None:
+        self.limits = Limits(
+            getattr(said, "ReceiveMaximum", Limits.in_flight),
+            getattr(said, "MaximumPacketSize", None),
+            getattr(said, "MaximumQoS", 2),
+            bool(getattr(said, "RetainAvailable", True)),
+            self.version == "5" and bool(getattr(said, "SubscriptionIdentifierAvailable", True)),
+        )
+        if not self._accepted.done():
+            self._accepted.set_result(reason)
+
+    def _disconnected(self, _: Any, __: Any, flags: Any, reason: ReasonCode, said: Any) -> None:
+        if flags.is_disconnect_packet_from_server:
+            self.abort(f"the broker hung up: {reason}")
+        elif reason == "Keep alive timeout":
+            self.abort("the broker did not answer a ping")
+        else:
+            self.abort("the connection was closed")
+
+    def _received(self, _: Any, __: Any, message: paho.MQTTMessage) -> None:
+        self._has_read_packet = True
+        self.on_message(message)
+
+    def _published(self, _: Any, __: Any, number: int, reason: ReasonCode, said: Any) -> None:
+        self._has_read_packet = True
+        self.on_answer(number, str(reason) if reason.is_failure else None)
+
+    def _unsubscribed(self, _: Any, __: Any, number: int, *said: Any) -> None:
+        self._has_read_packet = True
+        self.on_answer(number, None)
+
+    def _subscribed(self, _: Any, __: Any, number: int, codes: list[ReasonCode], said: Any) -> None:
+        if (answer := self._subscribing.pop(number, None)) is not None:
+            answer.set_result(codes)
+
+
+def new_properties(packet_type: int, values: dict[str, Any]) -> Properties:
+    properties = Properties(packet_type)  # type: ignore[no-untyped-call]
+    for name, value in values.items():
+        setattr(properties, name, value)
+    return properties

@@ -1,0 +1,180 @@
+"""The port's own broker: input, status and notices, and output too if there is no uplink."""
+
+import asyncio
+import shlex
+from typing import Any
+
+from msgspec.json import encode
+from paho.mqtt.client import MQTTMessage
+from paho.mqtt.subscribeoptions import SubscribeOptions
+
+from switchd.core.packet import DropReason, Packet
+from switchd.daemon.engine.envelope import Deliver
+from switchd.daemon.engine.player import TURN
+from switchd.daemon.logs import Throttle
+from switchd.daemon.observers.monitor import Monitor
+from switchd.daemon.observers.notices import drop_notice
+from switchd.daemon.transports import Banner
+from switchd.daemon.transports.mqtt.client import BrokerError, Client, Will
+from switchd.daemon.transports.mqtt.connector import Connector
+from switchd.daemon.transports.mqtt.embedded import EmbeddedBroker
+from switchd.daemon.transports.mqtt.inbox import Inbox
+from switchd.daemon.transports.mqtt.local_outbox import LocalOutbox
+from switchd.daemon.transports.mqtt.loops import LoopGuard
+from switchd.daemon.transports.mqtt.outbox import Report
+from switchd.daemon.transports.mqtt.outgoing import Outgoing
+from switchd.daemon.transports.mqtt.presence import OFFLINE, Presence
+from switchd.protocol.broker import BrokerAddress
+from switchd.protocol.errors import Refusal
+from switchd.protocol.limits import MAX_TOPIC_LENGTH
+from switchd.protocol.packets import example_packet
+from switchd.protocol.topics import Topics
+from switchd.protocol.waiting import until
+
+ERRORS_PER_SECOND = 20
+OFFLINE_SECONDS = 0.5
+STORED = 1  # The identifier of the subscription that brings what was retained before it.
+
+
+class LocalBroker:
+    def __init__(
+        self, monitor: Monitor, deliver: Deliver, report_loss: Report, loops: LoopGuard | None
+    ) -> None:
+        self._engine = engine = monitor.engine
+        self._settings = settings = engine.settings
+        self._topics = topics = Topics(settings.name)
+        url, self._embedded = settings.mqtt.get_secret_value(), None
+        if url == "embedded":
+            self._embedded = EmbeddedBroker(settings)
+            url = self._embedded.url
+        self.address = BrokerAddress.parse(url).with_files(
+            settings.mqtt_password_file,
+            settings.mqtt_ca_file,
+            settings.mqtt_cert_file,
+            settings.mqtt_key_file,
+        )
+        self.connector = Connector(
+            self.address,
+            settings.mqtt_version,
+            settings.mqtt_keepalive,
+            Will(topics.status, OFFLINE),
+        )
+        self.outbox = LocalOutbox(engine, report_loss)
+        self.inbox = Inbox(monitor, topics, self.report, deliver, loops)
+        self._presence = Presence(engine, topics, self.outbox)
+        self._errors = Throttle(ERRORS_PER_SECOND, 1)
+        self._sees_retain_flags = False
+        if settings.mqtt_drop_notices:
+            engine.on.drop.append(self._dropped)
+
+    async def open(self) -> None:
+        if self._embedded is not None:
+            await self._embedded.start()
+            if self._embedded.is_fallback:
+                self.connector.wanted_version = "3.1.1"
+
+    def close(self) -> None:
+        if self._embedded is not None:
+            self._embedded.stop()
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.connector.run(self._serve))
+            tasks.create_task(self.inbox.batches.run())
+            if self._embedded is not None:
+                tasks.create_task(self._embedded.keep_running())
+
+    async def say_offline(self) -> None:
+        self._presence.say_offline()
+        await until(self.outbox.is_empty, OFFLINE_SECONDS)
+
+    def report(self, topic: str, refusal: Refusal, **more: Any) -> bool:
+        """Publish an error. False if there have been too many of late."""
+        if (held := self._errors.passes()) is not None:
+            details = {"topic": topic[:MAX_TOPIC_LENGTH], "suppressed": held}
+            self._notify(self._topics.errors, encode(refusal.as_dict() | details | more))
+        return held is not None
+
+    def _dropped(self, packet: Packet, reason: DropReason, slot: int) -> None:
+        self._notify(self._topics.dropped, drop_notice(packet, reason, slot))
+
+    def _notify(self, topic: str, payload: bytes) -> None:
+        if self.outbox.accepts(is_packet=False):
+            self.outbox.put(Outgoing(topic, payload, self._settings.mqtt_qos))
+
+    async def _serve(self, client: Client) -> None:
+        def start() -> None:
+            self._presence.say_online()
+            self.connector.in_use(client)
+
+        client.on_message = self._received
+        client.may_read = lambda: self._engine.catch_up(TURN) and self.inbox.batches.has_room()
+        self._presence.connecting()
+        sender = self.outbox.new_sender(client)
+        await self._subscribe(client)
+        await self.outbox.serve(sender, start)
+
+    async def _subscribe(self, client: Client) -> None:
+        """To pass the retain flag on, we must see it on live messages, as only MQTT 5 allows.
+
+        Stored messages then look the same. So we subscribe twice: with an identifier, which the
+        stored ones carry, and again without, asking for no stored ones.
+        """
+        filters, has_rules = self.inbox.routes.subscriptions(), bool(self._settings.mqtt_rules)
+        qos = self._settings.mqtt_qos
+        if qos and has_rules and not (self._embedded and self._embedded.is_fallback):
+            qos = 2  # A message comes with the lower of this and its own.
+        self._sees_retain_flags = has_rules and client.limits.subscription_ids
+        if self._sees_retain_flags:
+            first = SubscribeOptions(qos, retainAsPublished=True)
+            second = SubscribeOptions(qos, False, True, SubscribeOptions.RETAIN_DO_NOT_SEND)
+            answers = [
+                client.subscribe([(filter, first) for filter in filters], STORED),
+                client.subscribe([(filter, second) for filter in filters]),
+            ]
+        else:
+            answers = [client.subscribe([(filter, qos) for filter in filters])]
+        for answer in answers:
+            for filter, code in zip(filters, await client.wait_for(answer), strict=False):
+                if code.is_failure and filter != self._topics.status:
+                    raise BrokerError(f"the broker refused the subscription to {filter}: {code}")
+
+    def _received(self, message: MQTTMessage) -> None:
+        is_stored = message.retain
+        if is_stored and self._sees_retain_flags:
+            is_stored = hasattr(message.properties, "SubscriptionIdentifier")
+        try:
+            topic = message.topic
+        except UnicodeDecodeError:  # Not every broker keeps these out.
+            self.inbox.skipped["unmatched"] += 1
+            return
+        if topic == self._topics.status:
+            self._presence.heard(bytes(message.payload), is_stored)
+            if not self.inbox.routes.covers(topic):
+                return
+        self.inbox.receive(topic, message, is_stored)
+
+    def banner(self, has_output: bool) -> Banner:
+        broker, settings, embedded = self.address, self._settings, self._embedded
+        banner = Banner(
+            [f"MQTT  {broker}" + (f"  (embedded broker: {embedded.name})" if embedded else "")]
+        )
+        if embedded is not None:
+            banner.lines += embedded.shortcomings()
+            if settings.token:
+                banner.warnings.append(
+                    "the token does not cover the embedded broker, which any local user can reach"
+                )
+        if broker.path is not None:  # Mosquitto's clients have no WebSockets.
+            return banner
+        flags = f"-h {broker.host} -p {broker.port}"
+        if broker.username:
+            flags += ' -u "$MQTT_USER" -P "$MQTT_PASSWORD"'
+        if broker.tls:
+            ca_file = settings.mqtt_ca_file
+            flags += f" --cafile {shlex.quote(str(ca_file))}" if ca_file else " --tls-use-os-certs"
+        packet = example_packet(settings.bandwidth is not None)
+        banner.examples.append(f"mosquitto_pub {flags} -t {self._topics.input} -m '{packet}'")
+        if has_output:
+            banner.examples.append(f"mosquitto_sub {flags} -t '{self._topics.output}/#'")
+        return banner

@@ -1,0 +1,54 @@
+"""A message on its way to a broker."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from paho.mqtt.properties import Properties
+
+LossReason = Literal["disconnected", "queue_full", "unconfirmed", "expired", "refused", "too_large"]
+HEADER_BYTES = 8  # About what MQTT adds to a topic and a payload.
+
+
+@dataclass(slots=True, eq=False)
+class Outgoing:
+    """Times are the port's own, in nanoseconds. Notices and state are not packets."""
+
+    topic: str
+    payload: bytes
+    qos: int
+    retain: bool = False
+    properties: dict[str, Any] | None = None  # By paho's names.
+    packet_id: str | None = None
+    is_packet: bool = False
+    left_port: int = 0
+    due: int = 0
+    # Takes the time that it has waited off the deadline or expiry that it carries.
+    age: Callable[["Outgoing", int], None] | None = None
+    size: int = 0
+    times_sent: int = 0
+    times_blamed: int = 0  # For a connection that ended.
+    serial: int = 0
+
+    def __post_init__(self) -> None:
+        self.size = len(self.topic.encode()) + len(self.payload) + HEADER_BYTES
+        if self.properties:
+            self.size += properties_bytes(self.properties)
+
+    def packet_bytes(self, qos: int, properties: Properties | None, version: str) -> int:
+        """The exact size of the PUBLISH, which is what a broker's limit is about."""
+        rest = 2 + len(self.topic.encode()) + (2 if qos else 0) + len(self.payload)
+        if version == "5":
+            rest += len(properties.pack()) if properties else 1  # type: ignore[no-untyped-call]
+        return 1 + -(-rest.bit_length() // 7) + rest
+
+
+def properties_bytes(value: Any) -> int:
+    """A little more than they take when packed."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return sum(map(properties_bytes, value))
+    if isinstance(value, int):
+        return 5
+    return 3 + len(value.encode() if isinstance(value, str) else value)

@@ -1,0 +1,55 @@
+"""Which topics the port takes in, and by which rule."""
+
+from typing import Any
+
+from paho.mqtt.matcher import MQTTMatcher
+
+from switchd.daemon.settings import Settings
+from switchd.daemon.settings.mqtt import Rule
+from switchd.protocol.topics import ROOT, Topics, without_overlap
+
+Route = tuple[str, Rule | None]  # A filter with its rule, or None if its messages are packets.
+
+
+class Routes:
+    def __init__(self, settings: Settings, topics: Topics) -> None:
+        self._topics = topics
+        self._routes: list[Route] = [
+            *((filter, None) for filter in settings.mqtt_input),
+            *((rule.topic, rule) for rule in settings.mqtt_rules),
+        ]
+        self.filters = [filter for filter, _ in self._routes]
+        self._matcher: Any = MQTTMatcher()  # type: ignore[no-untyped-call]
+        for index, filter in reversed(list(enumerate(self.filters))):
+            self._matcher[filter] = index
+
+    def subscriptions(self) -> list[str]:
+        return without_overlap([f"{self._topics.input}/#", self._topics.status, *self.filters])
+
+    def covers(self, topic: str) -> bool:
+        return any(True for _ in self._matcher.iter_match(topic))
+
+    def find(self, topic: str) -> Route | None:
+        for index in sorted(self._matcher.iter_match(topic)):
+            route = self._routes[int(index)]
+            # Ports' topics are taken only by a filter that asks for them by name.
+            if route[0].startswith(ROOT) or not topic.startswith(ROOT):
+                return route
+        return None
+
+
+def short_deadlines(rules: list[Rule], rate: float) -> list[str]:
+    """A warning for each rule whose messages cannot count on a slot."""
+    warnings = []
+    for rule in rules:
+        if 0 in (rule.deadline, rule.deadline_ms):
+            warnings.append(
+                f"the rule for {rule.topic} has a deadline of 0, so all is dropped as late"
+            )
+        elif rule.deadline_ms is not None and rule.deadline_ms * rate < 1000:
+            warnings.append(
+                f"the rule for {rule.topic} has a deadline of {rule.deadline_ms:g} ms, "
+                f"which is under one slot of {1000 / rate:g} ms, "
+                "so its messages will be dropped as late; raise deadline_ms or --rate"
+            )
+    return warnings

@@ -1,0 +1,109 @@
+"""The far broker, which takes the output of a gateway."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client.core import Metric
+
+from switchd.core.errors import InputError
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.observers.metrics import counter, gauge
+from switchd.daemon.transports import Banner
+from switchd.daemon.transports.mqtt.client import Client
+from switchd.daemon.transports.mqtt.connector import Connector
+from switchd.daemon.transports.mqtt.loops import LoopGuard
+from switchd.daemon.transports.mqtt.outbox import Report
+from switchd.daemon.transports.mqtt.outgoing import Outgoing
+from switchd.daemon.transports.mqtt.uplink_outbox import UplinkOutbox
+from switchd.protocol.broker import ANSWER_SECONDS, BrokerAddress
+from switchd.protocol.topics import Topics
+from switchd.protocol.waiting import until
+
+# What the broker is told. Many would hang up on a message that takes longer than this to arrive.
+# We have no will there that should come sooner, and notice an outage by our own probes.
+BROKER_KEEPALIVE_SECONDS = 300
+_LOOPBACK = {"localhost", "127.0.0.1", "::1"}
+
+
+class Uplink:
+    def __init__(self, engine: Engine, url: str, report_loss: Report) -> None:
+        self._engine, settings = engine, engine.settings
+        try:
+            self.address = BrokerAddress.parse(url).with_files(
+                settings.uplink_password_file,
+                settings.uplink_ca_file,
+                settings.uplink_cert_file,
+                settings.uplink_key_file,
+            )
+        except InputError as error:
+            raise InputError(f"--uplink: {error}") from None
+        keepalive = max(BROKER_KEEPALIVE_SECONDS, settings.mqtt_keepalive)
+        self.connector = Connector(self.address, settings.mqtt_version, keepalive)
+        self.outbox = UplinkOutbox(engine, report_loss)
+        self.loops = LoopGuard(settings.uplink_prefix, self._send_loop_probe)
+
+    def check_is_not(self, local: BrokerAddress) -> None:
+        settings, hosts = self._engine.settings, {local.host, self.address.host}
+        is_same = local.port == self.address.port and (len(hosts) == 1 or hosts <= _LOOPBACK)
+        # Two users of one broker may each have topics of their own.
+        is_same &= local.username == self.address.username
+        if is_same and settings.mqtt_rules and not settings.uplink_prefix:
+            raise InputError(
+                f"--uplink is the local broker, {local}, so messages would go round in a loop; "
+                "name another broker, or give --uplink-prefix"
+            )
+
+    async def run(self) -> None:
+        await self.connector.run(self._serve)
+
+    async def _serve(self, client: Client) -> None:
+        sender = self.outbox.new_sender(client)
+        await until(lambda: sender.is_idle() or client.ended.done(), ANSWER_SECONDS)
+        if not client.ended.done():
+            self.loops.connection_changed()
+            await self.outbox.serve(sender, lambda: self.connector.in_use(client))
+
+    def _send_loop_probe(self, token: str) -> None:
+        settings = self._engine.settings
+        topic = f"{settings.uplink_prefix}{Topics(settings.name).input}/{token}"
+        self.outbox.put(Outgoing(topic, b"", qos=0))
+
+    def status(self) -> dict[str, Any]:
+        outbox, sender = self.outbox, self.outbox.sender
+        return {
+            **self.connector.status(),
+            **outbox.status(),
+            "resent": outbox.resent,
+            "unacknowledged_bytes": outbox.unacknowledged_bytes(),
+            "window_bytes": sender and sender.window.size,
+            "round_trip_ms": sender and round(1000 * sender.window.round_trip, 3),
+        }
+
+    def metrics(self) -> Iterator[Metric]:
+        status, connections = self.status(), self.connector.connections
+        yield gauge("uplink_connected", "1 while the uplink is connected.", status["connected"])
+        yield counter("uplink_connections", "Connections made to the uplink.", connections)
+        yield counter("uplink_packets_resent", "Sent again after a disconnect.", status["resent"])
+        yield gauge(
+            "uplink_unacknowledged_bytes",
+            "Bytes that have left the port, and that the uplink has yet to take.",
+            status["unacknowledged_bytes"],
+        )
+        yield gauge("uplink_window_bytes", "How many may be.", status["window_bytes"] or 0)
+        yield gauge(
+            "uplink_round_trip_seconds",
+            "The round trip of the empty path.",
+            (status["round_trip_ms"] or 0) / 1000,
+        )
+
+    def banner(self) -> Banner:
+        engine, settings = self._engine, self._engine.settings
+        notes = [] if self.connector.connected else ["not connected yet, so packets wait"]
+        if engine.port.link is None and not engine.clock.manual:
+            notes.append(f"at most {engine.clock.timetable.rate:g} messages a second, by --rate")
+        banner = Banner([f"Uplink  {self.address}" + (f"  ({'; '.join(notes)})" if notes else "")])
+        if not settings.mqtt_rules and settings.mqtt.get_secret_value() != "off":
+            banner.warnings.append(
+                "there are no mqtt_rules, so no device's message goes to the uplink, only packets"
+            )
+        return banner

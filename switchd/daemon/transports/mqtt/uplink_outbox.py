@@ -1,0 +1,142 @@
+"""Output to the uplink. It holds the port's link down, so that the backlog stays in the port."""
+
+import logging
+from time import monotonic
+
+from switchd.core.packet import Packet
+from switchd.core.timetable import SECOND
+from switchd.daemon.engine.engine import Engine
+from switchd.daemon.transports.mqtt.outbox import Outbox, Report
+from switchd.daemon.transports.mqtt.outgoing import LossReason, Outgoing
+from switchd.daemon.transports.mqtt.sender import MOST_IN_FLIGHT, Sender
+from switchd.daemon.transports.mqtt.window import UPLINK, fixed
+
+log = logging.getLogger(__name__)
+
+CAUSE = "uplink"
+MOST_BLAME = 4  # Once in company, and three times alone.
+SMALLEST_MESSAGE_BYTES = 64  # For a packet on the wire, whose message is not yet made.
+LONG_ROUND_TRIP = 0.02
+QUOTA_SECONDS = 5
+
+
+class UplinkOutbox(Outbox):
+    probes_when_idle = True
+
+    def __init__(self, engine: Engine, report: Report) -> None:
+        window = engine.settings.uplink_window
+        super().__init__(engine, UPLINK if window is None else fixed(window), report)
+        self.resent = 0
+        self._serial = 0
+        # For each topic with messages held: how many, and the serial of the last that was taken.
+        self._topics: dict[str, list[int]] = {}
+        self._on_wire: dict[int, int] = {}  # Sizes, by the identity of the packet.
+        self._wire_bytes, self._wire_delay = 0, 0.0
+        self._quota_met: (
+            list[float] | None
+        ) = []  # When, first and last; None once it has been said.
+        engine.on.transmit.append(self._entered_wire)
+        engine.on.arrive.append(self._left_wire)
+        engine.on.lose.append(lambda packet, cause, slot: self._left_wire(packet, slot))
+        engine.set_down(CAUSE, True)
+
+    def put(self, message: Outgoing) -> None:
+        message.serial = self._serial = self._serial + 1
+        self._topics.setdefault(message.topic, [0, 0])[0] += 1
+        super().put(message)
+        self._hold_link_if_full()
+
+    def unacknowledged_bytes(self) -> int:
+        return self._held_bytes
+
+    def _has_room(self) -> bool:
+        if (sender := self.sender) is None or self._alone is not None:
+            return False
+        if self._packets and self._packets[0].times_sent:
+            return False
+        return sender.has_room(len(self._packets), self._queued_bytes + self._wire_bytes)
+
+    def _hold_link_if_full(self) -> None:
+        if not self._has_room():
+            self._engine.set_down(CAUSE, True)
+
+    def _pump(self) -> None:
+        super()._pump()
+        self._engine.set_down(CAUSE, not self._has_room())
+        if (sender := self.sender) is not None and sender.publishes >= sender.quota:
+            self._warn_of_quota(sender)
+
+    def _entered_wire(self, packet: Packet, slot: int) -> None:
+        """With --delay, what is on the emulated wire is ahead of the next alarm too."""
+        if not self._engine.run.delivery.is_direct:
+            size = SMALLEST_MESSAGE_BYTES + (0 if packet.payload is None else packet.payload.held)
+            self._on_wire[id(packet)] = size
+            self._wire_bytes += size
+            self._hold_link_if_full()
+
+    def _left_wire(self, packet: Packet, slot: int) -> None:
+        self._wire_delay = 0
+        if self._on_wire:
+            self._wire_bytes -= self._on_wire.pop(id(packet), 0)
+            clock = self._engine.clock
+            self._wire_delay = max(0, clock.time() - clock.start_time(slot + 1)) / SECOND
+            self._schedule()
+
+    def _send(self, sender: Sender, message: Outgoing) -> None:
+        self.resent += message.times_sent > 0
+        if not sender.can_probe:
+            message.qos = max(message.qos, 1)  # The window needs an answer of some kind.
+        sender.wire_bytes, sender.wire_delay = self._wire_bytes, self._wire_delay
+        super()._send(sender, message)
+
+    def _settle(self, message: Outgoing, loss: LossReason | None, why: str) -> None:
+        topic = self._topics[message.topic]
+        topic[0] -= 1
+        if not topic[0]:
+            del self._topics[message.topic]
+        elif loss is None:
+            topic[1] = max(topic[1], message.serial)
+        super()._settle(message, loss, why)
+
+    def _goes_alone(self, message: Outgoing) -> bool:
+        return message.times_blamed > 0
+
+    def _waits_for_connection(self) -> bool:
+        return True
+
+    def _connection_ended(self, unanswered: list[Outgoing]) -> None:
+        """All go back to the head of the queue, but for one that keeps ending connections."""
+        if unanswered:
+            for suspect in {unanswered[0], max(unanswered, key=lambda message: message.size)}:
+                suspect.times_blamed += 1
+        for message in reversed(unanswered):
+            if message.times_blamed >= MOST_BLAME:
+                why = (
+                    f"the connection ended on it {MOST_BLAME} times, "
+                    "so it may be over the broker's size limit or against its rules"
+                )
+                self._settle(message, "refused", why)
+            elif message.serial < self._topics[message.topic][1]:
+                self._settle(message, "unconfirmed", "a later one of its topic has arrived")
+            else:
+                self._packets.appendleft(message)
+                self._queued_bytes += message.size
+        self._engine.set_down(CAUSE, True)
+
+    def _warn_of_quota(self, sender: Sender) -> None:
+        now, met = monotonic(), self._quota_met
+        if (
+            met is None
+            or sender.quota == MOST_IN_FLIGHT
+            or sender.window.round_trip < LONG_ROUND_TRIP
+        ):
+            return
+        met[:] = [met[0] if met and now - met[1] < QUOTA_SECONDS / 2 else now, now]
+        if now - met[0] > QUOTA_SECONDS:
+            self._quota_met = None
+            log.warning(
+                "the uplink takes %d unacknowledged messages, which holds it to about "
+                "%.0f a second; raise its Receive Maximum (max_inflight_messages in Mosquitto)",
+                sender.quota,
+                sender.quota / sender.window.round_trip,
+            )

@@ -1,0 +1,44 @@
+"""The Compose profile `gateway` as plain processes on loopback, from the same files."""
+
+import signal
+
+from tests.deploy.files import DEPLOY, ROOT, compose_services, image_environment
+from tests.servers import Process, accepts_connections
+from tests.support import free_port, program, wait_for
+
+
+def test_it_carries_an_alarm_through_an_outage(tmp_path, serve, cleanup, mqtt_client):
+    services = {n: s for n, s in compose_services().items() if s.get("profiles") == ["gateway"]}
+    gateway, ports, brokers = services.pop("gateway"), {}, {}
+    for name, service in services.items():
+        ports[name] = port = free_port()
+        config = (ROOT / service["volumes"][0].split(":")[0]).read_text()
+        (tmp_path / name).write_text(config.replace("1883 0.0.0.0", f"{port} 127.0.0.1"))
+        brokers[name] = broker = Process([program("mosquitto"), "-c", tmp_path / name], tmp_path)
+        cleanup.callback(broker.kill)
+        broker.wait_until(lambda port=port: accepts_connections(port))
+
+    outside, inside, _ = gateway["volumes"][0].split(":")
+    places = {f"mqtt://{name}:1883": f"mqtt://127.0.0.1:{port}" for name, port in ports.items()}
+    places[inside] = str(ROOT / outside)
+    environment = image_environment() | gateway["environment"]
+    environment = {key: places.get(value, value) for key, value in environment.items()}
+    daemon = serve("--host", "127.0.0.1", env=environment).wait_ready()
+    wait_for(lambda: daemon.status()["uplink"]["connected"])
+    assert daemon.stderr == ""  # An unknown variable would draw a warning.
+
+    device, cloud = mqtt_client(ports["edge-broker"]), mqtt_client(ports["far-broker"], "plant/#")
+    brokers["far-broker"].signal(signal.SIGSTOP)
+    device.publish("plant/7/photo", bytes(20_000))
+    wait_for(lambda: not daemon.status()["up"])
+    device.publish("plant/7/alarm", "fire")
+    device.publish("plant/7/level", "3")
+    daemon.wait_received(3)
+    assert daemon.status()["pending"]["packets"] == 2
+    brokers["far-broker"].signal(signal.SIGCONT)
+    assert {m.topic for m in cloud.wait(3)} == {f"plant/7/{x}" for x in ("photo", "alarm", "level")}
+    assert daemon.status()["flows"].keys() == {"photos", "alarms", "readings"}
+
+
+def test_the_image_has_no_broker_to_embed():
+    assert "iotcore" not in (DEPLOY / "image/requirements.txt").read_text()
