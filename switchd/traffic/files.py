@@ -13,7 +13,7 @@ from switchd.core.errors import InputError
 from switchd.core.packet import MAX_SIZE
 from switchd.core.timetable import MILLISECOND
 from switchd.traffic.link import read_link
-from switchd.traffic.load import telling_slot, warn_of_jump
+from switchd.traffic.load import overloading_slot, warn_of_jump
 from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source, source_of
 from switchd.traffic.tables.header import parse_naming
 from switchd.traffic.timing import Traffic, in_slots, parse_duration
@@ -55,6 +55,10 @@ class Reading:
             raise InputError("give --bandwidth or --link, not both")
         if self.size is not None and not (type(self.size) is int and 0 < self.size <= MAX_SIZE):
             raise InputError(f"--size must be a whole number of bytes from 1 to {MAX_SIZE:g}")
+        if not (type(self.overhead) is int and 0 <= self.overhead <= MAX_SIZE):
+            raise InputError(f"--overhead must be a whole number of bytes from 0 to {MAX_SIZE:g}")
+        if not isinstance(self.columns, str | None):
+            raise InputError("columns is text, like 'time,size' or 'time=Stamp,size=Len'")
         parse_naming(self.columns)
         self.slot_length()
 
@@ -75,8 +79,9 @@ class Reading:
         self._warn_of_idle_options(traffic, warn)
         if traffic.timed_arrivals:
             warn_of_jump(traffic.arrivals, warn)
-            if "classes" in traffic.facts and traffic.timed_deadlines and not self.bandwidth:
-                traffic.suggested_slot = telling_slot(traffic)
+            needs_slot = self.slot_length() is None
+            if needs_slot and "classes" in traffic.facts and traffic.timed_deadlines:
+                traffic.suggested_slot = overloading_slot(traffic)
         return traffic
 
     def trace(self, traffic: Traffic, path: Path, warn: Warn) -> Trace:
@@ -122,11 +127,11 @@ class Reading:
                 if getattr(self, name):
                     warn(f"--{name} changes nothing: it is for tables, and this is a {kind}")
 
-    def _sorter(self) -> "Sorter":
+    def _sorter(self, has_flows: bool = False) -> "Sorter":
         from switchd.traffic.classes import Classifier
         from switchd.traffic.classes.sorter import Sorter
 
-        classifier = Classifier(self.classes, self.bandwidth, self.inner)
+        classifier = Classifier(self.classes, self.bandwidth, self.inner, has_flows)
         if not self.bandwidth:
             return Sorter(classifier, self.size, overhead=0)
         return Sorter(classifier, self.size or 1, self.overhead)  # No size at all is refused later.
@@ -147,7 +152,8 @@ class Reading:
         elif self.size is None:
             raise InputError(
                 f"{missing:,} of its {len(sizes):,} packets have no size, which --bandwidth "
-                "needs; give them one with --size BYTES, or in a column named size"
+                "needs; give them one with --size BYTES, or in a column named size (for another "
+                "name, --columns size=NAME; from tshark, -e frame.len)"
             )
         else:
             traffic.sizes = [self.size if size is None else size for size in sizes]
@@ -245,7 +251,13 @@ def read_trace(
         inner=inner,
     )
     doubts: list[str] = []
-    trace = reading.trace(reading.traffic(Path(path), doubts.append), Path(path), doubts.append)
+    try:
+        traffic = reading.traffic(Path(path), doubts.append)
+        trace = reading.trace(traffic, Path(path), doubts.append)
+    except InputError as error:
+        for doubt in doubts:  # One of them may be the cause.
+            error.add_note(doubt)
+        raise
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return trace

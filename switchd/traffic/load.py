@@ -9,7 +9,7 @@ from switchd.traffic.source import Warn
 from switchd.traffic.timing import Traffic
 from switchd.traffic.trace import Trace
 
-TELLING_LOAD = 1.5
+CHOSEN_LOAD = 1.5
 
 _DAY = 86_400 * SECOND
 _LEAST_JUMP = 10 * SECOND
@@ -29,7 +29,7 @@ def busy_slots(trace: Trace) -> int:
     return min(_covered(zip(trace.arrivals, trace.deadlines, strict=True)), trace.span)
 
 
-def telling_slot(traffic: Traffic) -> int:
+def overloading_slot(traffic: Traffic) -> int:
     """A slot length that overloads the link by half, over the time in which packets are waiting.
 
     Idle gaps are left out, so that a jump in the clock does not thin the load. It is no longer
@@ -37,7 +37,7 @@ def telling_slot(traffic: Traffic) -> int:
     """
     busy = _covered(sorted(zip(traffic.arrivals, traffic.deadlines, strict=True)))
     shortest = min(filter(None, traffic.deadlines), default=MILLISECOND)
-    length = min(round(TELLING_LOAD * busy / (len(traffic.arrivals) or 1)) or shortest, shortest)
+    length = min(round(CHOSEN_LOAD * busy / (len(traffic.arrivals) or 1)) or shortest, shortest)
     return int(length - length % 10 ** max(0, len(str(length)) - 2))
 
 
@@ -51,12 +51,12 @@ def warn_of_jump(arrivals: list[int], warn: Warn) -> None:
     usual = sorted(filter(None, gaps))
     if longest > 100 * usual[(len(usual) - 1) // 2]:
         warn(
-            f"the clock jumps by {spoken_time(longest)} after packet {gaps.index(longest) + 1:,}, "
+            f"the clock jumps by {format_gap(longest)} after packet {gaps.index(longest) + 1:,}, "
             "or the link is silent for that long; the mean load counts that gap"
         )
 
 
-def spoken_time(length: int) -> str:
+def format_gap(length: int) -> str:
     for unit, size in (("years", 365.25 * _DAY), ("days", _DAY), ("hours", 3600 * SECOND)):
         if length >= 2 * size:
             return f"{length / size:,.1f} {unit}"

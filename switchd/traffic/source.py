@@ -121,9 +121,11 @@ class Source:
 
 
 class _Workbook(Source):
-    def __init__(self, file: IO[bytes], progress: Progress) -> None:
+    def __init__(
+        self, file: IO[bytes], progress: Progress, uncalculated: str | None = None
+    ) -> None:
         super().__init__(_Peeked(io.BytesIO()))
-        self._file, self._progress = file, progress
+        self._file, self._progress, self._uncalculated = file, progress, uncalculated
 
     def blocks(
         self, warn: Warn, encoding: str | None = None, suits: Callable[[str], bool] | None = None
@@ -132,6 +134,11 @@ class _Workbook(Source):
 
         if encoding is not None:
             warn("--encoding changes nothing for a workbook")
+        if self._uncalculated:
+            warn(
+                f"formulas such as that in {self._uncalculated} have no saved value, and are read "
+                "as empty cells; open the workbook in a spreadsheet program and save it again"
+            )
         return sheet_as_text(self._file, suits or (lambda top: True), warn, self._progress)
 
 
@@ -192,10 +199,9 @@ def _unpacked(file: IO[bytes], progress: Progress, stack: ExitStack) -> Source:
         except InputError as error:
             raise InputError(f"{error}; if it is a workbook, save the sheet as CSV") from None
         if unpacking.is_workbook(archive):
-            from switchd.traffic.workbook import check_size
+            from switchd.traffic.workbook import inspect
 
-            check_size(archive, outermost.count)
-            return _Workbook(copy, progress)
+            return _Workbook(copy, progress, inspect(archive, outermost.count))
         member = unpacking.only_member(archive)
         with unpacking.naming_damage("zip"):
             stream = _Peeked(archive.open(member), "zip", outermost)

@@ -19,11 +19,19 @@ MAX_CELLS = 30_000_000  # From A1 to a sheet's last row and column, all of which
 
 _ROWS_AT_ONCE = 2000
 _CELL = re.compile(rb"""\br\s*=\s*["']([A-Za-z]*)([0-9]{1,12})["']""")
+# A formula whose result is empty text has t="str".
+_UNCALCULATED = re.compile(
+    rb'<c r="(\w{1,12})"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
 _LIKE_THOUSANDS = re.compile(r"-?\d{1,3}\.\d{3}")
 
 
-def check_size(archive: zipfile.ZipFile, packed: int) -> None:
-    """Every part is unpacked once, since the sizes that an archive declares may be false."""
+def inspect(archive: zipfile.ZipFile, packed: int) -> str | None:
+    """Refuse one that is too large, and return the first cell whose formula has no saved value.
+
+    Every part is unpacked once, since the sizes that an archive declares may be false.
+    """
+    uncalculated = None
     members = members_of(archive)
     check_unpacked(sum(member.file_size for member in members), packed)
     for member in members:
@@ -34,12 +42,15 @@ def check_size(archive: zipfile.ZipFile, packed: int) -> None:
                     columns, numbers = zip(*cells, strict=True)
                     rows = max(rows, *map(int, set(numbers)))
                     letters.update(columns)
+                if "sheets/" in member.filename and not uncalculated and b"</f>" in data:
+                    uncalculated = _UNCALCULATED.search(data)
                 tail = data[-40:]
         if rows * max(map(_column_number, letters)) > MAX_CELLS:
             raise InputError(
                 f"a sheet spans over {MAX_CELLS:,} cells, which is the limit; "
                 "delete what lies far from the table, or save the sheet as CSV"
             )
+    return uncalculated[1].decode() if uncalculated else None
 
 
 def _column_number(letters: bytes) -> int:

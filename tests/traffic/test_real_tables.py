@@ -165,7 +165,7 @@ def test_a_fault_is_named(read, text, options, message):
         (f"{HEAD},size\n0,1,1,0\n", {}, "count as 1 byte"),
         ("time,size\n0,1.5\n", {}, "warning: some sizes have fractions"),
         ("time_ms,weight,deadline\n0,1,100\n", {"size": 1}, "name the column deadline_ms"),
-        ("time,size,priority\n0,1,2\n", {}, "columns 'priority' are ignored"),
+        ("time,size,priority\n0,1,2\n", {}, "are ignored: 'priority'"),
         ("0,1,2\n", {"columns": "time,size"}, "warning: --columns names 2 of 3"),
         ('time,size,dscp\n0,1,"0,46"\n', {}, "warning: 1 packets are in tunnels"),
     ],

@@ -59,9 +59,16 @@ def _pcap(read: Read) -> Iterator[Frame]:
     tick = 1 if magic in (pcap.TCPDUMP_MAGIC_NANO, pcap.PMUDPCT_MAGIC_NANO) else 1000
     link_type = header.linktype & 0xFFFF  # The upper bits tell of frame check sequences.
     layout = struct.Struct(pcap.MAGIC_TO_PKT_HDR[magic].__hdr_fmt__)
-    for record in _headers(read, layout.size):
-        seconds, ticks, captured, length = layout.unpack(record)[:4]
-        yield seconds * SECOND + ticks * tick, link_type, _exactly(read, captured), length
+    size, unpack = layout.size, struct.Struct(layout.format[:5]).unpack_from
+    while len(record := read(size)) == size:  # As _exactly does, without a call for each frame.
+        seconds, ticks, captured, length = unpack(record)
+        if captured > MAX_RECORD_BYTES:
+            raise _damaged(f"a record claims {captured:,} bytes")
+        if len(data := read(captured)) < captured:
+            raise CutOff
+        yield seconds * SECOND + ticks * tick, link_type, data, length
+    if record:
+        raise CutOff
 
 
 class _Interface(NamedTuple):

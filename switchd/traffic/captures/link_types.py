@@ -15,7 +15,7 @@ from switchd.traffic.classes.headers import (
 )
 
 # Labels for Wi-Fi frames that carry no packet, and for those whose packet cannot be seen.
-WIFI_UPKEEP, WIFI_ENCRYPTED = "802.11", "802.11 encrypted"
+WIFI_NO_PACKET, WIFI_ENCRYPTED = "802.11", "802.11 encrypted"
 
 Reader = Callable[[bytes], Headers]
 
@@ -34,7 +34,7 @@ def _bare(payload_at: int) -> Reader:
 
 def _wifi(data: bytes, start: int = 0) -> Headers:
     if len(data) < start + 24 or data[start] & 0x0F != 0x08:  # Version 0, and a data frame.
-        return Headers(label=WIFI_UPKEEP)
+        return Headers(label=WIFI_NO_PACKET)
     subtype, flags = data[start] >> 4, data[start + 1]
     at = start + (30 if flags & 3 == 3 else 24)  # A fourth address, between access points.
     priority, is_aggregate = None, False
@@ -42,7 +42,7 @@ def _wifi(data: bytes, start: int = 0) -> Headers:
         priority, is_aggregate = data[at] & 7, bool(data[at] & 0x80)
         at += 6 if flags & 0x80 else 2
     if subtype & 4:  # A null frame, whose priority stands for no traffic.
-        return Headers(label=WIFI_UPKEEP)
+        return Headers(label=WIFI_NO_PACKET)
     if flags & 0x40:
         return Headers(wifi_priority=priority, label=WIFI_ENCRYPTED)
     # Some drivers pad the header to four bytes, and a mesh adds a header of its own.

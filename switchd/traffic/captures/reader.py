@@ -3,6 +3,7 @@
 from collections import Counter
 from itertools import islice
 from operator import sub
+from typing import cast
 
 from switchd.core.errors import InputError
 from switchd.core.timetable import SECOND
@@ -10,12 +11,12 @@ from switchd.traffic.captures.container import CutOff, frames
 from switchd.traffic.captures.link_types import (
     READERS,
     WIFI_ENCRYPTED,
-    WIFI_UPKEEP,
+    WIFI_NO_PACKET,
     link_type_name,
 )
 from switchd.traffic.classes import Headers
 from switchd.traffic.classes.sorter import Sorter
-from switchd.traffic.load import spoken_time
+from switchd.traffic.load import format_gap
 from switchd.traffic.source import Source, Warn
 from switchd.traffic.timing import Traffic
 from switchd.traffic.trace import MAX_PACKETS, check_count
@@ -26,16 +27,16 @@ def read_capture(source: Source, sorter: Sorter, warn: Warn) -> Traffic:
     times = _with_every_time(stamps, warn)
     if (back := max(map(sub, times, islice(times, 1, None)), default=0)) > SECOND:
         warn(
-            f"the clock jumps back by {spoken_time(back)}, or captures were joined; "
+            f"the clock jumps back by {format_gap(back)}, or captures were joined; "
             "frames are taken in the order of their times"
         )
     first = min(times, default=0)
     traffic = Traffic([time - first for time in times], sizes=sizes, timed_arrivals=True)
     traffic.facts = {"kind": "capture", "seconds": max(traffic.arrivals, default=0) / SECOND}
     sorter.fill(traffic, warn)
-    if upkeep := sorter.count_labelled(WIFI_UPKEEP):
+    if empty := sorter.count_labelled(WIFI_NO_PACKET):
         warn(
-            f"{upkeep:,} Wi-Fi frames carry no packet, being beacons, acknowledgements and the "
+            f"{empty:,} Wi-Fi frames carry no packet, being beacons, acknowledgements and the "
             "like, and count as best effort; to leave them out: "
             "tshark -r FILE -Y 'wlan.fc.type_subtype in {0x20, 0x28}' -w data.pcapng"
         )
@@ -50,14 +51,15 @@ def _read_frames(
     times: list[int | None] = []
     sizes: list[int | None] = []
     unknown: Counter[int] = Counter()
+    add = sorter.add
     try:
         for time, link_type, data, length in islice(
             frames(source.start, source.read), MAX_PACKETS + 1
         ):
             if read := READERS.get(link_type):
-                sorter.add(read(data))
+                add(read(data))
             else:
-                sorter.add(Headers())
+                add(Headers())
                 unknown[link_type] += 1
             times.append(time)
             sizes.append(length or len(data) or 1)
@@ -83,7 +85,8 @@ def _read_frames(
 
 def _with_every_time(stamps: list[int | None], warn: Warn) -> list[int]:
     """A frame with no time of its own takes that of the last one before it, or else the first."""
-    if untimed := stamps.count(None):
-        warn(f"{untimed:,} frames have no time of their own, and arrive with their neighbours")
+    if not (untimed := stamps.count(None)):
+        return cast("list[int]", stamps)
+    warn(f"{untimed:,} frames have no time of their own, and arrive with their neighbours")
     last = next((stamp for stamp in stamps if stamp is not None), 0)
     return [last := last if stamp is None else stamp for stamp in stamps]

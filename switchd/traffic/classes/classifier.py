@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
+from switchd.core.errors import InputError
 from switchd.files.config import read_config
 from switchd.traffic.classes import applications, rtp
 from switchd.traffic.classes.applications import PROTOCOL_NAMES, Application
@@ -23,15 +24,28 @@ Finding = tuple[Fields, Application | RtpStream | None]
 
 
 class Classifier:
-    """`classes` is a file, "auto" or None. With `per_kb`, built-in weights are per 1,000 bytes."""
+    """`classes` is a file, "auto" or None. With `per_kb`, built-in weights are per 1,000 bytes.
+
+    `has_flows` says that packets come with a flow's name, as a table's rows may.
+    """
 
     def __init__(
-        self, classes: str | PathLike[str] | None, per_kb: bool, inner: bool = False
+        self,
+        classes: str | PathLike[str] | None,
+        per_kb: bool,
+        inner: bool = False,
+        has_flows: bool = False,
     ) -> None:
         if classes is None or classes == AUTO:
             file = ClassFile(auto=classes == AUTO)
         else:
             file = read_config(Path(classes), ClassFile)
+        for index, kind in enumerate(file.classes):
+            if kind.goes_by_flow and not has_flows:
+                raise InputError(
+                    f"{classes}: classes[{index}]: a class needs dscp or vlan_priority, or "
+                    "protocol, port or address, unless it is for a table with a column flow"
+                )
         self.is_auto, self.inner = file.auto, inner
         self.opened = 0  # Packets that were classed by the packet inside.
         usual = {c.flow: Service(c.flow, c.weight, c.deadline_ms, per_kb) for c in BUILT_IN}
@@ -51,6 +65,7 @@ class Classifier:
                 self._by_dscp |= dict.fromkeys(kind.dscp, service)
                 self._by_vlan |= dict.fromkeys(kind.vlan_priority, service)
                 self._by_wifi |= dict.fromkeys(kind.vlan_priority, service)
+        self.by_flow_alone = {k.flow: service for k, service in reversed(pairs) if k.goes_by_flow}
         self._rules = [Rule(kind, service) for kind, service in pairs if kind.is_rule]
         self.is_empty = classes is not None and file == ClassFile()
         self.uses_ports = any(kind.port for kind in file.classes)
@@ -70,7 +85,9 @@ class Classifier:
     def examine(self, headers: Headers) -> Finding:
         """All that decides the class. A reader of files judges RTP once it has seen the rest."""
         if headers.datagram is None:
-            return self._examine_whole(headers)
+            if self._recognises or self.inner or headers.protocol == GRE:
+                return self._examine_whole(headers)
+            return headers[:STREAM_FIELDS], None
         # Only the first fragment has ports, so the others follow it.
         key = headers.source, headers.destination, headers.datagram
         if headers.is_later_fragment:

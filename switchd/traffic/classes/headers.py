@@ -166,7 +166,9 @@ def typed_at(data: bytes, kind: int, at: int) -> Headers:
 
 
 def ethernet_at(data: bytes, at: int = 0) -> Headers:
-    return typed_at(data, int.from_bytes(data[at + 12 : at + 14]), at + 14)
+    if (kind := data[at + 12 : at + 14]) == b"\x08\x00":  # Most frames, by the shortest way.
+        return ip_at(data, at + 14)
+    return typed_at(data, int.from_bytes(kind), at + 14)
 
 
 def ppp_at(data: bytes, at: int = 0) -> Headers:

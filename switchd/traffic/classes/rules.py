@@ -129,11 +129,10 @@ class TrafficClass(DefaultClass):
     def is_rule(self) -> bool:
         return bool(self.protocol or self.port or self.address)
 
-    @model_validator(mode="after")
-    def _matches_something(self) -> Self:
-        if not (self.dscp or self.vlan_priority or self.is_rule):
-            raise ValueError("a class needs dscp or vlan_priority, or protocol, port or address")
-        return self
+    @property
+    def goes_by_flow(self) -> bool:
+        """With nothing to match in headers, it is for the rows of a table that have its flow."""
+        return not (self.dscp or self.vlan_priority or self.is_rule)
 
 
 class ClassFile(BaseModel):

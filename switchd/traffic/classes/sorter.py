@@ -45,10 +45,13 @@ class Sorter:
         services = [groups[number].service for number in packets]
         if traffic.flows:  # A table's own flow may be the name of a class.
             named, default = self.classifier.by_flow, self.classifier.default
-            rows = zip(services, traffic.flows, strict=True)
-            services = [named.get(flow, s) if s is default else s for s, flow in rows]
+            first = self.classifier.by_flow_alone
+            services = [
+                first.get(flow) or (named.get(flow, s) if s is default else s)
+                for s, flow in zip(services, traffic.flows, strict=True)
+            ]
         counts = Counter(services)
-        is_weighed_by_class = not traffic.weights
+        is_weighed_by_class, has_flows = not traffic.weights, bool(traffic.flows)
         traffic.flows = traffic.flows or [service.flow for service in services]
         traffic.weights = traffic.weights or self._weights(services, traffic.sizes)
         if not traffic.deadlines:
@@ -67,7 +70,7 @@ class Sorter:
             self._warn_of_missing_ports(groups, warn)
             self._warn_of_tunnels(groups, warn)
             if is_weighed_by_class:
-                self._warn_of_one_class(groups, by_flow, warn)
+                self._warn_of_one_class(groups, by_flow, has_flows, warn)
 
     def count_labelled(self, label: str) -> int:
         numbers = {n for (fields, _), n in self._numbers.items() if fields[-1] == label}
@@ -82,6 +85,8 @@ class Sorter:
         return groups
 
     def _weights(self, services: list[Service], sizes: list[int | None] | None) -> list[float]:
+        if not any(service.per_kb for service in set(services)):
+            return [service.weight for service in services]
         weights = []
         for service, own in zip(services, sizes or [None] * len(services), strict=True):
             size = self._size if own is None else own
@@ -144,7 +149,9 @@ class Sorter:
                 + ", and go by their outer headers; --inner classes them by the packet inside"
             )
 
-    def _warn_of_one_class(self, groups: list[_Group], by_flow: dict[str, int], warn: Warn) -> None:
+    def _warn_of_one_class(
+        self, groups: list[_Group], by_flow: dict[str, int], has_flows: bool, warn: Warn
+    ) -> None:
         total, (flow, count) = len(self._packets), next(iter(by_flow.items()))
         if count < ONE_CLASS_SHARE * total:
             return
@@ -152,9 +159,11 @@ class Sorter:
         if not self.classifier.is_auto:
             auto = "auto = true in the file" if self.classifier.own else "--classes auto"
             hint = f"{auto} sorts unmarked traffic by what it is, and {hint}"
-        if all(group.headers == Headers() for group in groups):
+        if has_flows:
+            hint = "--classes FILE.toml can give each flow a weight and a deadline_ms"
+        elif all(group.headers == Headers() for group in groups):
             hint = (
-                "the file gives no mark, protocol, port or address for --classes auto or "
+                "the file gives no flow, mark, protocol, port or address for --classes auto or "
                 "--classes FILE.toml to go by"
             )
         share = "all" if count == total else f"{count:,} of the {total:,}"

@@ -32,6 +32,13 @@ _CLOCK = re.compile(
 )
 _OFFSET = re.compile(r"(?:z|utc|gmt|ut)?\s*(?:([+-])(\d\d?):?(\d\d)?)?(?:\s+\(.*\)|\s+[a-z]+)?")
 _DURATION = re.compile(r"(-?\d{1,9}) days?,? \+?(\d\d?):(\d\d):(\d\d)(?:\.(\d+))?")
+_ISO_DURATION = re.compile(
+    r"P(?:(\d{1,9})D)?T(?=\d)(?:(\d{1,9})H)?(?:(\d{1,9})M)?(?:(\d{1,9})(?:\.(\d+))?S)?"
+)
+# As a Unix time, it would be before 1977 in milliseconds and after 2600 in any other unit.
+_ALL_DIGITS = re.compile(
+    r"(20\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))((?:[01]\d|2[0-3])[0-5]\d(?:[0-5]\d(?:\.\d+)?)?)"
+)
 
 
 def is_timestamp(cell: str) -> bool:
@@ -39,11 +46,17 @@ def is_timestamp(cell: str) -> bool:
 
 
 def parse_duration(cell: str) -> int | None:
-    """The nanoseconds in the like of `0 days 00:00:00.060`, as pandas writes them."""
-    if not (found := _DURATION.fullmatch(cell.strip())):
+    """The nanoseconds in the like of `0 days 00:00:00.060` or `PT0.06S`, as pandas writes them."""
+    if not (found := _DURATION.fullmatch(cell.strip()) or _ISO_DURATION.fullmatch(cell.strip())):
         return None
-    days, hours, minutes, seconds = map(int, found.groups()[:4])
+    days, hours, minutes, seconds = map(int, found.groups("0")[:4])
     return days * DAY + (hours * 3600 + minutes * 60 + seconds) * SECOND + _fraction(found[5])
+
+
+def from_digits(cell: str) -> str | None:
+    """`20260314093059` as a timestamp; None if it cannot be one."""
+    found = _ALL_DIGITS.fullmatch(cell.strip())
+    return found and f"{found[1]}T{found[2]:0<6}"
 
 
 def _fraction(digits: str | None) -> int:
@@ -100,7 +113,9 @@ def _by_parts(text: str, day_first: bool | None) -> tuple[int, str]:
     time = (hours * 3600 + int(clock[2]) * 60 + int(clock[3] or 0)) * SECOND + _fraction(clock[4])
     before, zone = text[: clock.start()].rstrip(" ,:T@_"), text[clock.end() :].strip()
     if not before:
-        if zone or not (clock[3] or clock[5]):  # 12:30 could be minutes and seconds.
+        if zone not in ("", "Z", "UTC") or not (
+            clock[3] or clock[5]
+        ):  # 12:30 could be minutes and seconds.
             raise InputError(_NOT_ONE)
         return time, TIME_OF_DAY
     if year := re.search(r"(?:^| )(\d{4})$", zone):  # Last, as `date` writes it.

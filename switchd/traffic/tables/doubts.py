@@ -4,7 +4,7 @@ from bisect import bisect_left
 from itertools import islice
 from math import fsum, inf, log
 from operator import ge, gt, sub
-from statistics import correlation
+from statistics import correlation, median_low
 
 from switchd.core.errors import InputError, quote
 from switchd.core.timetable import SECOND
@@ -12,8 +12,9 @@ from switchd.traffic.source import Warn
 from switchd.traffic.tables.header import Layout
 from switchd.traffic.tables.names import plain
 from switchd.traffic.tables.rows import Batch
-from switchd.traffic.tables.times import NUMBER, Times
+from switchd.traffic.tables.times import EPOCH_SECONDS, NUMBER, Times
 
+_FEW_ROWS = 20
 _TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")
 
 
@@ -40,12 +41,41 @@ def refuse_totals(batch: Batch, layout: Layout) -> None:
 def question_gaps(arrivals: Times, warn: Warn) -> None:
     """Wireshark's column Time may be set to show the time since the packet before."""
     values = arrivals.values
-    if 4 * sum(map(gt, values, islice(values, 1, None))) > len(values) > 7:
+    if (quarter := len(values) // 4) < 2:
+        return
+    often_goes_back = sum(map(gt, values, islice(values, 1, None))) > quarter
+    # The gaps of steady traffic are all alike, so they need not go back.
+    is_level = 0 < median_low(values[-quarter:]) <= median_low(values[1 : quarter + 1])
+    if often_goes_back or (is_level and not values[0]):
         warn(
-            f"{arrivals.column.name} often goes back. That is harmless if the rows were sorted by "
-            "another column; if it is the time since the packet before, export it again as "
-            "seconds since the start"
+            f"{arrivals.column.name} {'often goes back' if often_goes_back else 'does not rise'}. "
+            "That is harmless if the rows were sorted by another column; if it is the time since "
+            "the packet before, export it again as seconds since the start"
         )
+
+
+def question_precision(arrivals: Times, shortest_deadline: int, warn: Warn) -> None:
+    """A log that keeps only whole seconds turns steady traffic into a burst each second."""
+    values = arrivals.values
+    if len(values) < _FEW_ROWS or any(time % SECOND for time in values):
+        return
+    tick, unit = SECOND, "second"
+    if not any(time % (60 * SECOND) for time in values):
+        tick, unit = 60 * SECOND, "minute"
+    if shortest_deadline <= 2 * tick and 2 * len(set(values)) <= len(values):
+        warn(
+            f"{arrivals.column.name} has only whole {unit}s, so the packets of each {unit} arrive "
+            "at once. If they were really spread out, the link looks worse than it is; save the "
+            "times with more digits"
+        )
+
+
+def may_be_finer_than_seconds(arrivals: Times) -> bool:
+    """Large whole numbers with no unit, as a device's count of milliseconds would be."""
+    if arrivals.column.names_unit or arrivals.has_units or arrivals.kind != NUMBER:
+        return False
+    is_large = 1000 * SECOND <= max(arrivals.values) < EPOCH_SECONDS * SECOND
+    return is_large and not any(time % SECOND for time in arrivals.values)
 
 
 def question_deadlines(starts: Times, ends: Times, warn: Warn) -> None:

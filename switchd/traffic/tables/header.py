@@ -74,13 +74,13 @@ class Layout:
             names = [name.strip() for name in header[:30]]
             raise InputError(f"--columns: {unknown('column', lacking[0], map(quote, names))}")
         self.every: dict[str, list[Column]] = {}
-        self.strays: list[str] = []
+        self.unknown_names: list[str] = []
         for index, name in enumerate(header):
             if column := naming.meaning_of(name):
                 column = column._replace(name=name.strip(), index=index)
                 self.every.setdefault(column.role, []).append(column)
             elif name.strip() and name != UNUSED:
-                self.strays.append(name.strip())
+                self.unknown_names.append(name.strip())
         if "arrival" not in self.every and "date" in self.every:
             date = self.every.pop("date")[0]
             self.every["arrival"] = [date._replace(role="arrival")]
@@ -89,10 +89,10 @@ class Layout:
             self.every[role] = [column for column in columns if _order(column) == best]
         self.found = {role: columns[0] for role, columns in self.every.items()}
         for role in (*MAIN, *LABELS):
-            self.refuse_twins(role)
+            self.refuse_duplicates(role)
         self.missing = [role for role in MAIN if role not in self.found]
 
-    def refuse_twins(self, role: str) -> None:
+    def refuse_duplicates(self, role: str) -> None:
         first, *others = self.every.get(role) or [Column(role)]
         if others:
             ours = "time" if role == "arrival" and first.unit else role
@@ -101,11 +101,11 @@ class Layout:
                 f"{role}; keep one, or choose with --columns {ours}=NAME"
             )
 
-    def slip(self, roles: Sequence[str]) -> str | None:
+    def misspelling(self, roles: Sequence[str]) -> str | None:
         """About a column that is nearly named as one of these."""
         from difflib import get_close_matches
 
-        for name in self.strays[:100]:
+        for name in self.unknown_names[:100]:
             if close := get_close_matches(plain(name)[:100], roles, n=1, cutoff=0.72):
                 return unknown("column", name, close)
         return None

@@ -59,13 +59,7 @@ def json_table(blocks: Iterator[str], line: int, naming: Naming) -> Table:
         objects = chain(ahead, objects)
         header = _with_later_keys(header, ahead, naming)
     roles = {column.role for column in map(naming.meaning_of, header) if column}
-    if "arrival" not in roles:
-        for key, value in first[1]:
-            if type(value) is list and value and isinstance(value[0], _Pairs):
-                raise InputError(
-                    f"the packets seem to be under the key {quote(key)}; take them out with: "
-                    "jq .KEY FILE"
-                )
+    _refuse_other_shapes(first[1], has_arrival="arrival" in roles)
     header = header + [role for role in (*LABELS, "size", "payload") if role not in roles]
     layout = layout_at(first[0], header, naming)
     used = {column.index for columns in layout.every.values() for column in columns}
@@ -104,6 +98,22 @@ def json_table(blocks: Iterator[str], line: int, naming: Naming) -> Table:
             yield number, row
 
     return Table(layout, first[0], ",", in_batches(rows()))
+
+
+def _refuse_other_shapes(first: _Pairs, *, has_arrival: bool) -> None:
+    """JSON that holds a table, but not as one object for each packet."""
+    for key, value in first:
+        if not has_arrival and type(value) is list and value and isinstance(value[0], _Pairs):
+            path = key if re.fullmatch("[A-Za-z_]{1,40}", key) else "KEY"
+            raise InputError(
+                f"the packets seem to be under the key {quote(key)}; take them out with: "
+                f"jq .{path} FILE"
+            )
+    if len(first) > 1 and all(isinstance(value, list) for _, value in first):
+        raise InputError(
+            "the JSON must have one object for each packet, as pandas writes with "
+            'to_json(orient="records", date_format="iso")'
+        )
 
 
 def _with_later_keys(

@@ -117,7 +117,8 @@ def _known_names() -> dict[str, Column]:
     sizes = (
         "size bytes length",
         "frame.len frame_length frame_size packet_length packet_size pkt_size pkt_len len "
-        "message_size msg_size _ws.col.length _ws.col.packet_length",
+        "message_size msg_size",
+        "_ws.col.length _ws.col.packet_length",
         "payload_size payload_bytes ip.len",
     )
     for rank, stems in enumerate(sizes):
@@ -148,6 +149,11 @@ def meaning(name: str) -> Column | None:
 def role_of(name: str) -> str | None:
     column = meaning(name)
     return None if column is None else column.role
+
+
+def names_gaps(name: str) -> bool:
+    """Whether a column seems to hold the time from one packet to the next."""
+    return bool(re.search("delta|interarrival|interpacket|^iat|^gap", plain(name)))
 
 
 def with_unit_of(column: Column, name: str) -> Column:

@@ -1,15 +1,22 @@
 """What a table is read with, and whether its columns suit that."""
 
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from switchd.core.errors import InputError, quote
 from switchd.traffic.source import Warn
 from switchd.traffic.tables.header import Layout, Naming
-from switchd.traffic.tables.names import FOR_CLASSES, plain
+from switchd.traffic.tables.names import FOR_CLASSES, names_gaps, plain
 
 if TYPE_CHECKING:
     from switchd.traffic.classes.sorter import Sorter
+
+_BITS_OR_BYTES = re.compile(r"(?<![A-Z])[KM]b\W*$")
+_GAPS = (
+    "seems to be the time since the packet before; give the running total of that, "
+    "such as tshark's frame.time_relative"
+)
 
 
 class TableOptions(NamedTuple):
@@ -19,17 +26,24 @@ class TableOptions(NamedTuple):
     has_slot_length: bool
     needs_sizes: bool
     has_classes: bool
-    make_sorter: Callable[[], "Sorter"]
+    make_sorter: Callable[[bool], "Sorter"]  # Is told whether the table has flows.
 
 
 def check_columns(layout: Layout, options: TableOptions, warn: Warn) -> None:
-    """A weight or deadline that is lacking comes from the classes, unless it looks like a slip."""
+    """A weight or deadline that is lacking comes from the classes, unless it looks misspelt."""
     found, missing = layout.found, layout.missing
     if "arrival" in missing:
-        advice = layout.slip(["arrival", "time"]) or "name it, as in --columns time=Stamp,size=Len"
+        if gaps := next(filter(names_gaps, layout.unknown_names), None):
+            raise InputError(f"no column arrival or time; {quote(gaps)} {_GAPS}")
+        advice = (
+            layout.misspelling(["arrival", "time"])
+            or "name it, as in --columns time=Stamp,size=Len"
+        )
         raise InputError(f"no column arrival or time ({advice})")
+    if names_gaps(found["arrival"].name):
+        warn(f"{quote(found['arrival'].name)} is read as the time since the start, but {_GAPS}")
     if missing and not any(options.naming):
-        if hint := layout.slip(missing):
+        if hint := layout.misspelling(missing):
             raise InputError(f"no column {' or '.join(missing)} ({hint})")
         is_real = found["arrival"].unit or found.keys() & {"size", *FOR_CLASSES}
         if not (is_real or options.has_classes or options.needs_sizes):
@@ -37,17 +51,23 @@ def check_columns(layout: Layout, options: TableOptions, warn: Warn) -> None:
                 f"no column {' or '.join(missing)}; name it, as in --columns {missing[0]}=NAME, "
                 "or give --classes"
             )
-    if "flow" not in found and (hint := layout.slip(["flow"])):
+    if "flow" not in found and (hint := layout.misspelling(["flow"])):
         warn(f"{hint} It is ignored.")
     if options.needs_sizes:
-        layout.refuse_twins("size")
+        layout.refuse_duplicates("size")
+        size = found.get("size")
+        if size and size.scale in (10**3, 10**6) and _BITS_OR_BYTES.search(size.name):
+            warn(
+                f"{quote(size.name)} is taken to count bytes; if it counts bits, say so, as in "
+                "--columns size_kbit=NAME"
+            )
     if "deadline" in missing and options.deadlines:
         warn("--deadlines changes nothing: the table has no column for them")
-    if missing and (strays := [name for name in layout.strays if plain(name) not in ("no", "")]):
-        strays = [name for name in strays if "." not in name]  # Those are tshark's other fields.
-        if strays:
-            warn(
-                f"the table has no {' or '.join(missing)}, and its columns "
-                f"{', '.join(map(quote, strays[:8]))}{', …' * (len(strays) > 8)} are ignored; to "
-                f"use one, name it as in --columns {missing[-1]}=NAME"
-            )
+    # A name with a dot is one of tshark's other fields, and "No." is Wireshark's count.
+    ignored = [n for n in layout.unknown_names if plain(n) not in ("no", "") and "." not in n]
+    if missing and ignored:
+        warn(
+            f"the table has no {' or '.join(missing)}, and these of its columns are ignored: "
+            f"{', '.join(map(quote, ignored[:8]))}{', …' * (len(ignored) > 8)}; to use one, name "
+            f"it as in --columns {missing[-1]}=NAME" + " or flow=NAME" * ("flow" not in found)
+        )

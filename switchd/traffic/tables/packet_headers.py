@@ -14,7 +14,7 @@ from switchd.traffic.classes.headers import TCP, UDP, packed_address
 from switchd.traffic.classes.sorter import Sorter
 from switchd.traffic.tables.columns import convert
 from switchd.traffic.tables.header import Layout
-from switchd.traffic.tables.names import plain
+from switchd.traffic.tables.names import Column, plain
 from switchd.traffic.tables.rows import Batch
 
 _CODE_POINTS = {
@@ -49,7 +49,7 @@ def sort_rows(batch: Batch, layout: Layout, sizes: Sequence[int | None], sorter:
     def values(role: str, read: Callable[[str], Values]) -> Sequence[Values]:
         """From the first of the role's columns that is not empty."""
         merged: Sequence[Values] = [()] * len(batch.lines)
-        for column in layout.every.get(role, []):
+        for column in _columns(layout, role, sorter.classifier.inner):
             own = convert(batch, column, lambda cell: read(cell.strip()) if cell.strip() else ())
             merged = [first or second for first, second in zip(merged, own, strict=True)]
         return merged
@@ -63,7 +63,7 @@ def sort_rows(batch: Batch, layout: Layout, sizes: Sequence[int | None], sorter:
         values("tos", _each(lambda text: _whole(text, 255) >> 2)),
         values("vlan_priority", _priorities),
         values("wifi_priority", _each(lambda text: _whole(text, 15) & 7)),
-        _protocols(batch, layout),
+        _protocols(batch, layout, sorter.classifier.inner),
         values("source", _each(packed_address)),
         values("destination", _each(packed_address)),
         values("source_port", _each(_port)),
@@ -92,20 +92,28 @@ def sort_rows(batch: Batch, layout: Layout, sizes: Sequence[int | None], sorter:
         sorter.add(Headers._make((*marks, protocol, *ends, label, payload, length, None, False)))
 
 
-def _protocols(batch: Batch, layout: Layout) -> Iterator[tuple[int | None, str | None]]:
+def _columns(layout: Layout, role: str, inner: bool) -> list[Column]:
+    """A packet with both UDP and TCP ports is in a tunnel, and TCP is the inner of the two."""
+    return sorted(layout.every.get(role, []), key=lambda c: c.name.startswith("tcp") != inner)
+
+
+def _protocols(
+    batch: Batch, layout: Layout, inner: bool
+) -> Iterator[tuple[int | None, str | None]]:
     """The IP protocol's number, and the table's own name for what the packet is."""
     named = [batch.columns[column.index] for column in layout.every.get("protocol", [])]
     for role in ("source_port", "destination_port", "port"):
-        for column in layout.every.get(role, []):
+        for column in _columns(layout, role, inner):
             if number := {"udp": UDP, "tcp": TCP}.get(column.name[:3]):
                 named.append([cell.strip() and str(number) for cell in batch.columns[column.index]])
-    return map(_protocol, *named) if named else repeat((None, None))
+    return map(_protocol, repeat(inner), *named) if named else repeat((None, None))
 
 
 @lru_cache(4096)
-def _protocol(*cells: str) -> tuple[int | None, str | None]:
+def _protocol(inner: bool, *cells: str) -> tuple[int | None, str | None]:
     texts = [text for cell in cells if (text := cell.strip()[:200])]
-    numbers = [int(found[1]) for t in texts if (found := re.fullmatch(r"([0-9]{1,3})[,0-9]*", t))]
+    lists = [text.split(",") for text in texts if re.fullmatch("[0-9]{1,3}(,[0-9]{1,3})*", text)]
+    numbers = [int(each[-1 if inner else 0]) for each in lists]
     label = "/".join(text for text in texts if not re.fullmatch("[,0-9]*", text)) or None
     if numbers and numbers[0] < 256:
         return numbers[0], label

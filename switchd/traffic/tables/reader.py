@@ -58,7 +58,7 @@ class _Reader:
                 may_be_seconds=options.has_slot_length,
             )
         self._sizes = columns.Sizes(table.layout, numbers, are_needed=options.needs_sizes)
-        self._sorter = options.make_sorter() if table.layout.missing else None
+        self._sorter = options.make_sorter("flow" in found) if table.layout.missing else None
         self._traffic = Traffic(ids=[] if "id" in found else None)
         self._all_sizes: list[int | None] = []
         self._days: list[str] = []
@@ -119,7 +119,16 @@ class _Reader:
         if self._sorter:
             self._fill_from_classes(self._sorter)
         traffic.flows = traffic.flows or [DEFAULT_FLOW] * self._count
+        is_real = self._options.needs_sizes or self._sorter
+        if is_real and self._is_logged() and traffic.timed_deadlines:
+            doubts.question_precision(self._arrivals, min(traffic.deadlines), self._warn)
         return traffic
+
+    def _is_logged(self) -> bool:
+        """Whether a program's clock gave the times. Whole seconds that were typed are meant."""
+        arrivals = self._arrivals
+        is_date = arrivals.kind != NUMBER or arrivals.values[0] > EPOCH_SECONDS * SECOND
+        return arrivals.unit is not None and (is_date or "info" in self._columns)
 
     def _fill_from_classes(self, sorter: "Sorter") -> None:
         traffic = self._traffic
@@ -134,7 +143,8 @@ class _Reader:
             f"table of {self._count:,} packets{lasting}; it has no "
             f"{' or '.join(self._layout.missing)}, so each packet gets that of its class"
         )
-        if "info" in self._columns and self._arrivals.kind == NUMBER:
+        is_shown_time = "info" in self._columns or self._arrivals.column.name.startswith("_ws.")
+        if is_shown_time and self._arrivals.kind == NUMBER:
             doubts.question_gaps(self._arrivals, self._warn)
         sorter.fill(traffic, self._warn)
 
@@ -158,6 +168,11 @@ class _Reader:
             traffic.notes.append(f"{name} is read as Unix time in {unit}")
         elif arrivals.column.unit is None and arrivals.kind == NUMBER and not arrivals.has_units:
             traffic.notes.append(f"{name} has fractions, so it is read as seconds")
+        elif doubts.may_be_finer_than_seconds(arrivals):
+            traffic.notes.append(
+                f"{name} has only whole numbers and no unit, and is read as seconds; "
+                "for milliseconds, name the column time_ms"
+            )
 
     def _finish_deadlines(self, deadlines: Times) -> None:
         traffic, name = self._traffic, deadlines.column.name

@@ -97,7 +97,7 @@ def _table(
 def _is_export(layout: Layout) -> bool:
     names = [column.name for columns in layout.every.values() for column in columns]
     return any(name.startswith(("frame.", "_ws.")) for name in names) or (
-        {"info", "protocol"} <= layout.found.keys()
+        "info" in layout.found and ("protocol" in layout.found or "No." in layout.unknown_names)
     )
 
 

@@ -1,5 +1,6 @@
 """A column of arrivals or deadlines, gathered batch by batch."""
 
+import re
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -24,6 +25,8 @@ _EXACT_IN_A_DOUBLE = 10**14  # Nanoseconds.
 # Unix times of this century, in units finer than seconds, by their number of digits.
 _UNIX_UNITS = {13: MILLISECOND, 16: 1000, 19: 1}
 
+_SCIENTIFIC = re.compile(r"(\d)\.\d+[eE]\+?(\d\d)")
+
 _SLOTS = Decoder(list[Annotated[int, Meta(ge=0, le=MAX_DEADLINE)]])
 _PLAIN_TIMES = Decoder(list[Annotated[float, Meta(ge=0)]])
 
@@ -42,6 +45,7 @@ class Times:
         self.kind: str | None = None  # Of its timestamps, or NUMBER.
         self.has_units = False  # Whether its cells name their own.
         self.is_finer_unix_time = False
+        self._has_dates_in_digits = False
         self._numbers, self._is_moment, self._may_be_seconds = numbers, is_moment, may_be_seconds
         self._limit = MAX_ARRIVAL if is_moment else MAX_DEADLINE
         self._day_first = column.day_first
@@ -84,7 +88,10 @@ class Times:
         if has_unit or dates.parse_duration(first) is not None:
             self.has_units, self.unit = True, self.unit or SECOND
         elif self.unit and self._is_moment and not self.column.names_unit:
+            self._has_dates_in_digits = all(map(dates.from_digits, cells))
             digits = first.partition(".")[0]
+            if found := _SCIENTIFIC.fullmatch(first):
+                digits = found[1].ljust(int(found[2]) + 1, "0")
             if digits.isdecimal() and digits[0] in "123" and len(digits) in _UNIX_UNITS:
                 self.unit, self.is_finer_unix_time = _UNIX_UNITS[len(digits)], True
 
@@ -122,6 +129,8 @@ class Times:
         return int(value)
 
     def _time(self, cell: str) -> int:
+        if self._has_dates_in_digits:
+            cell = dates.from_digits(cell) or cell
         if self._is_moment and dates.is_timestamp(cell.strip()):
             time, kind = dates.parse_timestamp(cell, self._day_first)
         else:
@@ -137,7 +146,7 @@ class Times:
         return time
 
     def _number(self, cell: str) -> int:
-        if " day" in cell and (duration := dates.parse_duration(cell)) is not None:
+        if (" day" in cell or "P" in cell) and (duration := dates.parse_duration(cell)) is not None:
             return duration
         if cell.strip() == "*REF*":
             raise InputError("is Wireshark's time reference; unset it, and export again")
