@@ -91,7 +91,8 @@ def test_a_class_may_go_by_a_tables_flow_alone(read, tmp_path):
     text = "time,size,topic,dscp\n0,100,alarm,46\n1,2000,photo,0\n"
     classes = tmp_path / "classes.toml"
     classes.write_text('classes = [{ flow = "alarm", weight = 10, deadline_ms = 700 }]')
-    traffic, _ = read(text, columns="flow=topic", classes=classes)
+    traffic, remarks = read(text, columns="flow=topic", classes=classes)
+    assert "no class, and count as best effort: 'photo': 1" in remarks
     assert (traffic.weights, traffic.deadlines) == ([10, 2], [700 * MS, 500 * MS])
     with pytest.raises(InputError, match="a table with a column flow"):
         read(text, classes=classes)

@@ -10,7 +10,7 @@ from switchd.traffic.classes.applications import Application
 from switchd.traffic.classes.classifier import Classifier, Finding
 from switchd.traffic.classes.headers import TCP, UDP, Headers
 from switchd.traffic.classes.rtp import RtpStream
-from switchd.traffic.classes.rules import Service
+from switchd.traffic.classes.rules import BEST_EFFORT, Service
 from switchd.traffic.classes.tunnels import tunnel_of
 from switchd.traffic.source import Warn
 from switchd.traffic.timing import Traffic
@@ -50,6 +50,7 @@ class Sorter:
                 first.get(flow) or (named.get(flow, s) if s is default else s)
                 for s, flow in zip(services, traffic.flows, strict=True)
             ]
+            self._warn_of_flows_without_class(services, traffic.flows, warn)
         counts = Counter(services)
         is_weighed_by_class, has_flows = not traffic.weights, bool(traffic.flows)
         traffic.flows = traffic.flows or [service.flow for service in services]
@@ -129,6 +130,18 @@ class Sorter:
             warn("--classes changes nothing: the file has no classes")
         if self.classifier.inner and not self.classifier.opened:
             warn("--inner changes nothing: no packet is in a tunnel that switchd can open")
+
+    def _warn_of_flows_without_class(
+        self, services: list[Service], flows: list[str], warn: Warn
+    ) -> None:
+        """Where other flows have a class by name, these may be misspelt."""
+        default = self.classifier.default
+        if self.classifier.by_flow_alone and default.flow == BEST_EFFORT:
+            rows = zip(services, flows, strict=True)
+            left = Counter(flow for each, flow in rows if each is default and flow != BEST_EFFORT)
+            if left:
+                names = {quote(flow): count for flow, count in left.most_common(_MOST_LISTED + 1)}
+                warn(f"these flows have no class, and count as best effort: {listed(names)}")
 
     def _warn_of_missing_ports(self, groups: list[_Group], warn: Warn) -> None:
         hidden = sum(
