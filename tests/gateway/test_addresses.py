@@ -137,10 +137,6 @@ def test_bad_settings_are_named_and_show_no_password(flags, words):
     assert "hunter2" not in str(error.value)
 
 
-def test_an_option_of_the_uplink_without_one_draws_a_warning(serve):
-    assert "--uplink-prefix does nothing without --uplink" in serve("--uplink-prefix", "a/").stderr
-
-
 def test_nothing_private_of_a_library_is_touched():
     for path in Path(mqtt.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):

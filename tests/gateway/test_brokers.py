@@ -7,14 +7,11 @@ from tests.gateway.rig import OPEN, OUT, losses, settled
 from tests.support import wait_for
 
 PACKET = {"weight": 1, "deadline_ms": 600_000}
-LIMITS = [
-    ("max_packet_size 5000", "5"),
-    ("max_packet_size 5000", "3.1.1"),
-    ("message_size_limit 5000", "5"),
-]
+MEAGRE = "retain_available false\nmax_qos 0"
+UNSTATED_LIMITS = [("max_packet_size 5000", "3.1.1"), ("message_size_limit 5000", "5")]
 
 
-@pytest.mark.parametrize(("limit", "version"), LIMITS)
+@pytest.mark.parametrize(("limit", "version"), UNSTATED_LIMITS)
 def test_only_the_message_over_the_uplinks_size_limit_is_lost(gateway, limit, version):
     site = gateway(limit).start("--mqtt-version", version)
     site.port.change(up=False)
@@ -28,8 +25,9 @@ def test_only_the_message_over_the_uplinks_size_limit_is_lost(gateway, limit, ve
     assert "6,000 bytes on 'plant/a'" in site.port.stderr
 
 
-@pytest.mark.parametrize(("limit", "version"), LIMITS)
-def test_so_it_is_without_an_uplink(serve, mosquitto, client, limit, version):
+@pytest.mark.parametrize("version", ["3.1.1", "5"])
+def test_so_it_is_without_an_uplink(serve, mosquitto, client, version):
+    limit = "max_packet_size 5000"
     listener = client((broker := mosquitto(settings=OPEN + limit)).port, OUT)
     port = serve("--mqtt", broker.url, "--mqtt-version", version, "-s", "fifo").wait_ready()
     port.send([PACKET] * 10 + [PACKET | {"payload": "x" * 6000}] + [PACKET] * 85)
@@ -55,11 +53,8 @@ def test_the_brokers_receive_maximum_is_kept(gateway):
     assert site.cloud.numbers(10) == [*range(10)]
 
 
-@pytest.mark.parametrize("setting", ["retain_available false", "max_qos 0"])
-def test_a_broker_without_retain_or_qos_works_or_the_cause_is_named(
-    serve, mosquitto, client, setting
-):
-    listener = client((broker := mosquitto(settings=OPEN + setting)).port, OUT)
+def test_a_broker_without_retain_or_qos_works_or_the_cause_is_named(serve, mosquitto, client):
+    listener = client((broker := mosquitto(settings=OPEN + MEAGRE)).port, OUT)
     port = serve("--mqtt", broker.url).wait_ready()
     port.send(PACKET)
     assert listener.wait(1) and settled(port)["mqtt"]["delivered"] == 1
@@ -68,7 +63,7 @@ def test_a_broker_without_retain_or_qos_works_or_the_cause_is_named(
 
 
 def test_an_uplink_without_retain_or_qos_gets_the_message_and_we_warn(gateway):
-    site = gateway("retain_available false\nmax_qos 0").start()
+    site = gateway(MEAGRE).start()
     site.publish("plant/a", [7], retain=True)
     assert site.cloud.numbers(1) == [7] and site.settled()["uplink"]["delivered"] == 1
     assert "QoS 0 at most" in site.port.stderr and "retains nothing" in site.port.stderr

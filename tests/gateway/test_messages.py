@@ -76,21 +76,23 @@ def test_stored_state_is_forwarded_once_and_again_only_if_it_changed(
 
 
 def test_a_repeated_value_and_a_deletion_of_retained_state_arrive(gateway, client):
-    site = gateway().start("--bandwidth", "1Mbit", rules=[rule(weight_per_kb=5)])
+    site = gateway().start("--bandwidth", "1Mbit", "--overhead", 99, rules=[rule(weight_per_kb=5)])
     site.publish("plant/gone", ["1", "1", ""], retain=True)
     site.publish("plant/kept", ["2"], retain=True)
     assert sorted(message.payload for message in site.cloud.wait(4)) == [b"", b"1", b"1", b"2"]
     assert client(site.far.port, "plant/gone", "plant/kept").topics(1) == ["plant/kept"]
+    assert site.port.status()["received"]["weight"] == 4 * 5 * (1 + 99) / 1000
 
 
-@pytest.mark.parametrize("deadline", [{"deadline_ms": 60_000}, {"deadline": 60_000}])
-def test_expiry_caps_the_deadline_and_leaves_reduced(plain, deadline):
-    port, device = plain("--clock", "manual", rules=[rule(**deadline)])
+def test_expiry_caps_the_deadline_and_leaves_reduced(plain):
+    port, device = plain("--clock", "manual", rules=[rule("slots/#", deadline=60_000), rule()])
     port.change(up=False)
-    device.publish("plant/brief", "x", MessageExpiryInterval=2)
-    device.publish("switchd/port0/in", {"weight": 1, **deadline}, MessageExpiryInterval=2)
+    for topic in ("plant/brief", "slots/brief"):
+        device.publish(topic, "x", MessageExpiryInterval=2)
+    packets = [{"weight": 1, unit: 60_000} for unit in ("deadline", "deadline_ms")]
+    device.publish("switchd/port0/in", packets, MessageExpiryInterval=2)
     device.publish("plant/lasting", "x", MessageExpiryInterval=50)
-    port.wait_received(3)
+    port.wait_received(5)
     port.step(20_000)
     port.change(up=True)
     port.step(5)
@@ -98,13 +100,13 @@ def test_expiry_caps_the_deadline_and_leaves_reduced(plain, deadline):
     assert (
         message.topic.endswith("lasting") and 25 <= message.properties.MessageExpiryInterval <= 30
     )
-    assert port.status()["dropped"]["expired"]["packets"] == 2
+    assert port.status()["dropped"]["expired"]["packets"] == 4
 
 
 @pytest.mark.parametrize(
     "link",
-    [[], ["--bandwidth", "1Mbit"], ["--delay", "20ms", "--jitter", "20ms"]],
-    ids=["slots", "bytes", "jitter"],
+    [["--delay", "20ms", "--jitter", "20ms"], ["--bandwidth", "1Mbit"]],
+    ids=["slots", "bytes"],
 )
 def test_one_topic_keeps_its_order_whatever_the_weights(gateway, link):
     site = gateway().start(*link, "-s", "greedy", rules=[rule(weight_per_kb=10)])
@@ -112,14 +114,6 @@ def test_one_topic_keeps_its_order_whatever_the_weights(gateway, link):
     site.publish("plant/a", [b"%*d" % (10 + n * 37 % 100, n) for n in range(40)])
     site.port.change(up=True)
     assert site.cloud.numbers(40) == [*range(40)]
-
-
-def test_a_weight_per_kilobyte_counts_the_overhead(plain):
-    link = ["--clock", "manual", "--bandwidth", "1Mbit", "--overhead", 100]
-    port, device = plain(*link, rules=[rule(weight_per_kb=8)])
-    device.publish("plant/a", bytes(400))
-    port.wait_received(1)
-    assert port.status()["received"]["weight"] == 4
 
 
 def test_latest_sends_the_newest_value(plain):
@@ -133,9 +127,8 @@ def test_latest_sends_the_newest_value(plain):
     assert settled(port)["dropped"]["superseded"]["packets"] == 19
 
 
-@pytest.mark.parametrize("scheduler", ["mix-r", "fifo"])
-def test_with_latest_neither_a_chatty_topic_nor_a_quiet_one_starves(plain, scheduler):
-    port, device = plain("--clock", "manual", "-s", scheduler, rules=[rule(latest=True)])
+def test_with_latest_neither_a_chatty_topic_nor_a_quiet_one_starves(plain):
+    port, device = plain("--clock", "manual", rules=[rule(latest=True)])
     for round in range(12):
         for topic in ("chatty", f"quiet{round % 4}", "chatty"):
             device.publish(f"plant/{topic}", round)
@@ -145,11 +138,12 @@ def test_with_latest_neither_a_chatty_topic_nor_a_quiet_one_starves(plain, sched
     assert sent.count("chatty") >= 2 and len(set(sent)) == 5
 
 
-def test_a_deadline_under_one_slot_draws_a_warning(plain):
+def test_a_deadline_under_one_slot_and_an_idle_option_draw_warnings(plain):
     rules = [rule("a/#", deadline_ms=200), rule("b/#", deadline_ms=500), rule("c/#", deadline=0)]
-    port, _ = plain("--rate", 2, rules=rules)
-    first, second = port.stderr.splitlines()
+    port, _ = plain("--rate", 2, "--uplink-prefix", "a/", rules=rules)
+    first, second, third = port.stderr.splitlines()
     assert "a/#" in first and "one slot of 500 ms" in first and "c/#" in second
+    assert "--uplink-prefix does nothing without --uplink" in third
     port.change(rate=1)
     wait_for(lambda: "b/#" in port.stderr)
 

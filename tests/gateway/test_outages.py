@@ -50,22 +50,18 @@ def test_after_a_long_cut_nothing_stale_arrives_and_the_alarm_is_first(gateway):
     assert site.cloud.topics(6) == ["plant/alarm"] + ["plant/log"] * 5
 
 
-@pytest.mark.parametrize("qos", [0, 1])
-def test_swallowed_bytes_are_noticed_and_sent_again_in_order(gateway, qos):
+def test_swallowed_bytes_are_noticed_and_sent_again_in_order(gateway):
     site = gateway().start("--mqtt-keepalive", 1, "--uplink-window", 200)
     site.relay.swallow()
-    site.publish("plant/a", range(35), qos=qos)
+    site.publish("plant/a", range(4), qos=1)
+    site.publish("plant/a", range(4, 35), qos=0)
     wait_for(lambda: not site.port.status()["up"])
     assert site.port.status()["pending"]["packets"] > 20 and site.uplink()["delivered"] == 0
     site.relay.restore()  # For new connections: this one stays deaf.
     assert site.cloud.numbers(35) == [*range(35)]
-    assert {message.qos for message in site.cloud.messages} == {qos}
+    assert [message.qos for message in site.cloud.messages] == [1] * 4 + [0] * 31
     assert losses(site.settled()) == {} and "was silent" in site.port.stderr
-
-
-def test_an_idle_uplink_is_found_dead_too(gateway):
-    site = gateway().start("--mqtt-keepalive", 1)
-    site.relay.swallow()
+    site.relay.swallow()  # With nothing to send, it is found dead too.
     site.wait_connected(False)
     assert site.port.metric("uplink_connected") == site.port.metric("link_up") == 0
 

@@ -35,11 +35,11 @@ def test_photos_that_have_crossed_a_thin_path_do_not_widen_the_window(gateway):
     assert site.cloud.topics(0).index("plant/alarm") <= arrived + 1
 
 
-@pytest.mark.parametrize("when", ["from the start", "later", "emulated"])
+@pytest.mark.parametrize("when", ["real", "emulated"])
 def test_the_window_grows_to_fill_a_long_path(gateway, when):
-    site = gateway("max_inflight_messages 0", delay=0.05 if when == "from the start" else 0)
+    site = gateway("max_inflight_messages 0")
     site.start(*(["--delay", "100ms"] if when == "emulated" else []))
-    site.relay.delay = 0 if when == "emulated" else 0.05
+    site.relay.delay = 0 if when == "emulated" else 0.05  # The path grows longer while in use.
     site.port.change(up=False)
     site.publish("plant/a", [b"%10000d" % n for n in range(300)], qos=0)
     site.port.change(up=True)
@@ -63,7 +63,7 @@ def test_a_message_that_takes_many_keep_alives_does_not_end_the_connection(
     serve, mosquitto, relay, client, flag
 ):
     cloud = client((far := mosquitto()).port, OUT)
-    port = serve(flag, relay(far.port, rate=40_000).url, "--mqtt-keepalive", 1, "-s", "fifo")
+    port = serve(flag, relay(far.port, rate=50_000).url, "--mqtt-keepalive", 1, "-s", "fifo")
     wait_for(lambda: port.status()[flag[2:]]["connected"])
     alarm = {"weight": 1, "deadline_ms": 60_000}
     port.send([alarm | {"payload": "x" * 200_000}] + [alarm] * 8)

@@ -11,10 +11,11 @@ from typing import Any, get_args
 
 from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.daemon.engine.engine import Engine
+from switchd.daemon.engine.player import TURN
 from switchd.daemon.transports.mqtt.client import Client
 from switchd.daemon.transports.mqtt.outgoing import LossReason, Outgoing
 from switchd.daemon.transports.mqtt.sender import Sender
-from switchd.daemon.transports.mqtt.turns import Turns
+from switchd.daemon.transports.mqtt.turns import LONGEST_TURN, SHORTEST_TURN, Turns
 from switchd.daemon.transports.mqtt.window import Tuning
 from switchd.protocol.limits import OUTPUT_QUEUE_BYTES, OUTPUT_QUEUE_MESSAGES
 
@@ -43,6 +44,7 @@ class Outbox:
         self._alone: Outgoing | None = None  # Nothing follows it until it is answered.
         self._is_scheduled = False
         self._early_ends = 0
+        self._clock_turn_at = 0.0
         self._turns = Turns()
         self.waiting = self.delivered = self.notices_lost = 0
         self.undelivered: dict[LossReason, int] = dict.fromkeys(get_args(LossReason), 0)
@@ -60,7 +62,13 @@ class Outbox:
 
     def new_sender(self, client: Client) -> Sender:
         """It has sent its first probe. Give it to `serve` once that has had time for an answer."""
+
+        def answered(number: int, refusal: str | None) -> None:
+            sender.answered(number, refusal)
+            self._let_clock_run()
+
         sender = Sender(client, self._tuning, self._engine.settings.mqtt_keepalive, self._settle)
+        client.on_answer = answered
         # Two connections in a row that ended this early may have ended on the probe.
         self._early_ends += 1
         if self._early_ends % 3:
@@ -130,10 +138,18 @@ class Outbox:
             return
         with self._turns as stop:
             while self._send_next(sender):
-                if monotonic() > stop:
+                if not self._let_clock_run() or monotonic() > stop:
                     self._schedule()
                     break
         sender.end_burst()
+
+    def _let_clock_run(self) -> bool:
+        """Play due slots in the midst of a long run of output. False if the clock is behind."""
+        if monotonic() < self._clock_turn_at:
+            return True
+        is_on_time = self._engine.catch_up(TURN)
+        self._clock_turn_at = monotonic() + (SHORTEST_TURN if is_on_time else LONGEST_TURN)
+        return is_on_time
 
     def _send_next(self, sender: Sender) -> bool:
         if not (queue := self._state or self._packets or self._notices):

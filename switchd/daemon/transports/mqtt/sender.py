@@ -46,7 +46,6 @@ class Request:
 class Sender:
     def __init__(self, client: Client, tuning: Tuning, keepalive: int, settle: Settle) -> None:
         self.client, self._keepalive, self._settle = client, keepalive, settle
-        client.on_answer = self._answered
         client.limit_tcp_retries(max(TCP_RETRY_SECONDS, keepalive))
         self.window = Window(tuning, client.round_trip, monotonic())
         self.quota = min(client.limits.in_flight, MOST_IN_FLIGHT)
@@ -166,7 +165,7 @@ class Sender:
         if self._given_up > MOST_UNANSWERED or self._given_up_bytes > OUTPUT_QUEUE_BYTES:
             self.client.abort("the broker left too many messages unacknowledged")
 
-    def _answered(self, number: int, refusal: str | None) -> None:
+    def answered(self, number: int, refusal: str | None) -> None:
         now = monotonic()
         if (request := self._on_path.get(number)) is not None:
             self._pass_until(number, now)
