@@ -71,7 +71,9 @@ def outlook(pool, names):
         theirs = mean_loss(results, "mix-r")
         ours, mix_r = (sum(result[name][1] for result in results) for name in rivals[:2])
         return {"loses": label, **{n: f"{mean_loss(results, n):.2%}" for n in rivals}} | {
-            "of mix-r's": f"{mean_loss(results, 'outlook') / theirs:.0%}" if theirs else None,
+            "of mix-r's": f"{mean_loss(results, 'outlook') / theirs:.0%}"
+            if theirs > 1e-9
+            else None,
             "cost": round(ours / mix_r, 1),
         }
 

@@ -1,4 +1,3 @@
-from collections import defaultdict
 from random import Random
 
 from switchd.core.buffer import Buffer
@@ -7,6 +6,7 @@ from switchd.core.packet import Packet
 from switchd.core.plan import weight_of
 from switchd.core.scheduler import Pick, Scheduler, distribution
 from switchd.schedulers.mix_r import MixR, expected_gain
+from switchd.schedulers.overruling import guarded_odds
 from switchd.schedulers.registry import create_scheduler
 
 
@@ -27,27 +27,17 @@ class Guarded(Scheduler):
         self._mix_r = MixR()
 
     def choose(self, buffer: Buffer) -> dict[Packet, float]:
-        odds: defaultdict[Packet, float] = defaultdict(float)
-        overruled = 0.0
-        for pick, probability in distribution(self.inner.choose(buffer), buffer).items():
-            if allowed := self._allow(buffer, pick):
-                odds[allowed[0]] += probability
-            else:
-                overruled += probability
-        if overruled:
-            for packet, probability in self._mix_r.choose(buffer).items():
-                odds[packet] += overruled * probability
-        return odds
+        return guarded_odds(self.inner, buffer, self._allow)
 
     def draw(self, buffer: Buffer, random: Random) -> Packet:
         (pick,) = distribution(self.inner.draw(buffer, random), buffer)
-        if allowed := self._allow(buffer, pick):
+        if allowed := self._allow(pick, buffer):
             self.credit += allowed[1]
             return allowed[0]
         self.credit += max(0.0, R * expected_gain(buffer) - buffer.heaviest().weight)
         return self._mix_r.draw(buffer, random)
 
-    def _allow(self, buffer: Buffer, pick: Pick) -> tuple[Packet, float] | None:
+    def _allow(self, pick: Pick, buffer: Buffer) -> tuple[Packet, float] | None:
         """The chain packet h_f that dominates the pick, and its Δ, if the credit allows it."""
         if not isinstance(pick, Packet):
             return None

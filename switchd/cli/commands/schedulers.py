@@ -45,7 +45,7 @@ def _as_row(scheduler: dict[str, Any]) -> dict[str, Any]:
         for g in scheduler["guarantees"]
     ]
     options = (
-        f"{k}={str(v).lower() if isinstance(v, bool) else v}"
+        f"{k}={str(v).lower() if isinstance(v, bool) else '…' if v is None else v}"
         for k, v in scheduler["options"].items()
     )
     row = scheduler | {"options": ",".join(options), "guarantee": "; ".join(guarantees) or "none"}

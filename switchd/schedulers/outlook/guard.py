@@ -1,4 +1,3 @@
-from collections import defaultdict
 from random import Random
 
 from switchd.core.buffer import Buffer
@@ -8,6 +7,8 @@ from switchd.core.scheduler import Choice, Pick, Scheduler, distribution
 from switchd.schedulers.mix_r import MixR, expected_gain
 from switchd.schedulers.outlook.credit import Credit, Step
 from switchd.schedulers.outlook.learner import Learner
+from switchd.schedulers.overruling import guarded_odds
+from switchd.schedulers.registry import create_scheduler
 
 URGENT = 8  # Slots. A pick that is due so soon may use the credit to the last.
 
@@ -22,7 +23,9 @@ class Outlook(Scheduler):
     guarantees = (Guarantee(R),)
     source = "switchd, from Jeż's proof"
 
-    def __init__(self, inner: Scheduler | None = None) -> None:
+    def __init__(self, inner: Scheduler | str | None = None) -> None:
+        if isinstance(inner, str):
+            inner = create_scheduler(inner)
         self._is_own = inner is None  # Then its picks are pending, and on the chain.
         self.inner = Learner() if inner is None else inner
         self.needs_deadlines, self.on_bytes = self.inner.needs_deadlines, self.inner.on_bytes
@@ -33,17 +36,7 @@ class Outlook(Scheduler):
     def choose(self, buffer: Buffer) -> Choice:
         if buffer.counts_bytes:
             return self.inner.choose(buffer)
-        odds: defaultdict[Packet, float] = defaultdict(float)
-        drawn = 0.0
-        for pick, probability in distribution(self.inner.choose(buffer), buffer).items():
-            if certain := self._affordable(pick, buffer):
-                odds[certain[0]] += probability
-            else:
-                drawn += probability
-        if drawn:
-            for packet, probability in self._mix_r.choose(buffer).items():
-                odds[packet] += drawn * probability
-        return odds
+        return guarded_odds(self.inner, buffer, self._affordable)
 
     def draw(self, buffer: Buffer, random: Random) -> Pick:
         pick = self.inner.draw(buffer, random)

@@ -121,7 +121,8 @@ def _scale(history: History, buffer: Buffer) -> tuple[int, float, Detail]:
     order = lifespans.argsort(kind="stable")
     reached = amounts[order].cumsum()
     usual = int(lifespans[order[reached.searchsorted(0.9 * reached[-1])]])
-    if usual <= SHORT and not buffer.counts_bytes:
+    # Single slots cost far more, so deadlines that hover near the limit do not bring them back.
+    if usual <= (SHORT if history.bin == 1 else SHORT // 2) and not buffer.counts_bytes:
         return 1, 1.0, BY_SLOT
     bin = min(max(1 if buffer.counts_bytes else LEAST_BIN, usual // BINS), MOST_BIN)
     return bin, max(buffer.room(buffer.slot + 64 * bin), 1) / 64, BY_BIN
