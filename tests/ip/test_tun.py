@@ -77,6 +77,22 @@ def test_marks_class_packets_and_fragments_arrive(names, link, peer, near, far):
     assert server.get()[0] == bytes(4000)
 
 
+def test_packets_that_differ_only_in_mark_or_port_are_told_apart(names, serve, peer):
+    options = "--bandwidth", "1Mbit", "--clock", "manual", "-s", "fq-codel"
+    daemon = serve("--netns", ",".join(names), *options)
+    bulk, other = peer(NEAR, inside=names[0]), peer(NEAR, inside=names[0])
+    server = peer(FAR, inside=names[1])
+    for client, mark in [(bulk, 0)] * 5 + [(other, 0), (bulk, EF)]:
+        client.put(bytes(1000), (FAR, server.port), mark)
+    daemon.wait_received(7)
+    assert len(daemon.step(ms=35)) == 4
+    arrived = [server.get() for _ in range(4)]
+    assert [(port, mark) for _, (_, port), mark in arrived[2:]] == [
+        (other.port, 0),
+        (bulk.port, EF),
+    ]
+
+
 def test_what_the_kernel_dropped_or_refused_is_counted(names, link, peer):
     daemon = link("--clock", "manual")
     client = peer(NEAR, inside=names[0])

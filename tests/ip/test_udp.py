@@ -316,9 +316,12 @@ def test_a_recording_replays(relay, tmp_path):
     assert run_switchd("replay", file).returncode == 0
 
 
-def test_the_banners_command_works(relay, patient):
-    daemon, _, _, target = relay(*patient)
+def test_the_banner_has_a_command_and_warns_of_a_link_too_slow_for_the_deadline(relay):
+    daemon, _, _, target = relay(*MANUAL, bandwidth="9600bit")
+    assert "over 600 bytes cannot meet the 500 ms deadline" in daemon.stderr
     subprocess.run(re.search("bash -c .*", daemon.stdout)[0], shell=True, check=True)
+    daemon.wait_received(1)
+    daemon.step(ms=10)
     assert target.get()[0] == b"hello\n"
     assert (
         "udp"
@@ -326,11 +329,6 @@ def test_the_banners_command_works(relay, patient):
             "properties"
         ]
     )
-
-
-def test_a_link_too_slow_for_the_deadline_draws_a_warning(relay):
-    daemon, *_ = relay(bandwidth="9600bit")
-    assert "over 600 bytes cannot meet the 500 ms deadline" in daemon.stderr
 
 
 def test_without_recvmsg_datagrams_cross_unmarked(monkeypatch, peer):

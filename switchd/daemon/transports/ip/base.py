@@ -25,6 +25,7 @@ from switchd.traffic.classes import Classifier, Service
 log = logging.getLogger(__name__)
 
 READS_PER_TURN = 64  # Then the clock, HTTP and the other sockets get theirs.
+REMEMBERED_HEADERS = 4096  # With their class, since most packets are like an earlier one.
 LARGEST_PACKET = 65_535
 CHECK_SECONDS = 1.0
 _FULL_SIZE = 1500

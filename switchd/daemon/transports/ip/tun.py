@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import closing, suppress
 from typing import Any, ClassVar
 
@@ -15,11 +15,16 @@ from switchd.core.errors import InputError
 from switchd.daemon.observers.metrics import counter
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.transports import Banner, Transport
-from switchd.daemon.transports.ip.base import LARGEST_PACKET, READS_PER_TURN, IpTransport
+from switchd.daemon.transports.ip.base import (
+    LARGEST_PACKET,
+    READS_PER_TURN,
+    REMEMBERED_HEADERS,
+    IpTransport,
+)
 from switchd.daemon.transports.ip.counts import DirectionStatus
 from switchd.daemon.transports.ip.device import WRITE_FAILURES, Device
 from switchd.daemon.transports.ip.namespaces import Namespace
-from switchd.traffic.classes import ip_headers
+from switchd.traffic.classes import Service, ip_headers
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +33,7 @@ IPV4 = ("10.200.0.1", "10.200.0.2")
 IPV6 = ("fd00:200::1", "fd00:200::2")
 LEAST_MTU = 1280  # Below this, Linux takes IPv6 off a device.
 
+_TCP_OR_UDP = {b"\x06", b"\x11"}
 _ICMPV6 = 58
 _UNASKED = {b"\x83", b"\x84", b"\x85", b"\x8f"}  # Router solicitation, and multicast reports.
 
@@ -63,6 +69,7 @@ class Tun(IpTransport):
         self._loop = asyncio.get_running_loop()
         self._error: str | None = None
         self._bypassed = 0
+        self._known: dict[Hashable, tuple[Service, Hashable]] = {}
         self._mtu = min(max(self.settings.mtu, LEAST_MTU), LARGEST_PACKET)
         self._devices: list[Device] = []
         self._addresses: tuple[list[str], list[str]] = ([], [])
@@ -99,17 +106,31 @@ class Tun(IpTransport):
 
     def start_reading(self) -> None:
         near, far = self._devices
-        classify, write_far, write_near = self.classifier.classify, far.write, near.write
+        write_far, write_near = far.write, near.write
 
         def forward(packet: bytes) -> None:
-            headers = ip_headers(packet)
-            self.admit(packet, classify(headers), headers.stream, write_far)
+            # All of a plain IPv4 header but its id and checksum, and then the ports.
+            key = len(packet), packet[:4], packet[6:10], packet[12:24]
+            service, stream = self._known.get(key) or self._classify(packet, key)
+            self.admit(packet, service, stream, write_far)
 
         def back(packet: bytes) -> None:
             self.way_back.send(write_near, packet)
 
         self._loop.add_reader(near.fd, self._read, near, far, forward)
         self._loop.add_reader(far.fd, self._read, far, near, back)
+
+    def _classify(self, packet: bytes, key: Hashable) -> tuple[Service, Hashable]:
+        headers = ip_headers(packet)
+        found = self.classifier.classify(headers), headers.stream
+        is_plain = (
+            packet[:1] == b"\x45" and packet[9:10] in _TCP_OR_UDP and headers.datagram is None
+        )
+        if is_plain and self.goes_by_marks:
+            if len(self._known) >= REMEMBERED_HEADERS:
+                self._known.clear()
+            self._known[key] = found
+        return found
 
     def _read(self, device: Device, other: Device, take: Callable[[bytes], None]) -> None:
         for _ in range(READS_PER_TURN):

@@ -13,7 +13,7 @@ from switchd.daemon.observers.metrics import counter, counters, gauge
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.transports import Banner, Transport
 from switchd.daemon.transports.ip import sockets
-from switchd.daemon.transports.ip.base import READS_PER_TURN, IpTransport
+from switchd.daemon.transports.ip.base import READS_PER_TURN, REMEMBERED_HEADERS, IpTransport
 from switchd.daemon.transports.ip.counts import DirectionStatus
 from switchd.daemon.transports.ip.relay import (
     WRITE_FAILURES,
@@ -28,8 +28,6 @@ from switchd.traffic.classes import Headers, Service, udp_headers
 from switchd.traffic.classes.headers import STREAM_FIELDS
 
 log = logging.getLogger(__name__)
-
-REMEMBERED_ROUTES = 4096
 
 
 class RelayStatus(BaseModel):
@@ -88,7 +86,7 @@ class Udp(IpTransport):
         refuse_loops(self._relays)
         self._senders = SenderTable(settings.udp_senders, settings.udp_idle, self.way_back)
         self.cleanup.callback(self._senders.close)
-        self._route = lru_cache(REMEMBERED_ROUTES)(self._find_route)
+        self._route = lru_cache(REMEMBERED_HEADERS)(self._find_route)
         self._rank = {service: place for place, service in enumerate(self.classifier.own)}
 
     def start_reading(self) -> None:
