@@ -127,11 +127,11 @@ def flood(route, seconds=2):
     return count / wall, count / cpu
 
 
-def packet_rates(ours, bare, folder):
+def packet_rates(ours, bare, loops, folder):
     """Rounds of short runs, so that all meet the same noise. Medians are given."""
     with ExitStack() as stack:
         own = stack.enter_context(ours("--bandwidth", "10Gbit"))
-        peers = {loop: stack.enter_context(bare(folder, loop)) for loop in ("asyncio", "uvloop")}
+        peers = {loop: stack.enter_context(bare(folder, loop)) for loop in loops}
         rounds = [[flood(route) for route in (own, *peers.values())] for _ in range(5)]
     rate = median(each[0][0] for each in rounds)
     for place, loop in enumerate(peers, 1):
@@ -143,12 +143,12 @@ def packet_rates(ours, bare, folder):
 
 
 def udp_packets(folder):
-    return packet_rates(paths.switchd_udp, paths.bare_udp, folder)
+    return packet_rates(paths.switchd_udp, paths.bare_udp, paths.LOOPS, folder)
 
 
 @with_namespaces
 def tun_packets(folder):
-    return packet_rates(paths.switchd_tun, paths.bare_tun, folder)
+    return packet_rates(paths.switchd_tun, paths.bare_tun, ["asyncio"], folder)
 
 
 def ffmpeg_command(video_rate):

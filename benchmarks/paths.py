@@ -1,5 +1,6 @@
 """Ways from one socket to another: through switchd, or through a peer that it is held against."""
 
+import os
 import socket
 import struct
 import sys
@@ -15,6 +16,14 @@ from tests.servers import Child, Daemon, Process
 
 ETHERNET_HEADER = 14
 _SO_TIMESTAMPNS = 35
+# asyncio allocates 256 KiB for each datagram, which glibc maps and unmaps unless told otherwise.
+LOOPS = {
+    "asyncio": {},
+    "asyncio, malloc tuned": dict.fromkeys(
+        ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), "4000000"
+    ),
+    "uvloop": {},
+}
 
 
 @dataclass
@@ -58,8 +67,9 @@ def _between(a, b, forwarder, headers):
         yield Route(client, server, forwarder, headers)
 
 
-def _bare(folder, *arguments, **options):
-    process = Process([sys.executable, PEERS / "bare_forwarder.py", *arguments], folder, **options)
+def _bare(folder, kind, near, far, loop, **options):
+    command = [sys.executable, PEERS / "bare_forwarder.py", kind, near, far, loop]
+    process = Process(command, folder, env=os.environ | LOOPS[loop], **options)
     process.wait_until(lambda: process.stdout)
     return running(process)
 

@@ -217,7 +217,7 @@ class SenderTable:
         has_read = False
         for _ in range(READS_PER_TURN):
             try:
-                data, ancillary, _, _ = connection.receive()
+                data, ancillary, _ = connection.receive()
             except BlockingIOError:
                 break
             except OSError as error:

@@ -17,6 +17,8 @@ HAS_MARKS = hasattr(socket.socket, "recvmsg")  # Not on Windows.
 BUFFER_BYTES = 2 * 2**20  # To ride out a burst or a stall. The system may grant less.
 
 _ANCILLARY_BYTES = 160
+_BUFFER = memoryview(bytearray(LARGEST_PACKET))  # Quicker than allocating that much for each read.
+_BUFFERS = [_BUFFER]
 _IP, _IPV6 = socket.IPPROTO_IP, getattr(socket, "IPPROTO_IPV6", 41)
 # Python 3.11 lacks these names.
 _IP_PKTINFO = {"linux": 8, "darwin": 26}.get(sys.platform)
@@ -87,11 +89,12 @@ class MarkedSocket:
         if self._is_ipv6:
             self._try(_IPV6, getattr(socket, "IPV6_RECVPKTINFO", None), 1)
 
-    def receive(self) -> tuple[bytes, list[Ancillary], int, Address]:
+    def receive(self) -> tuple[bytes, list[Ancillary], Address]:
         if HAS_MARKS:
-            return self.socket.recvmsg(LARGEST_PACKET, _ANCILLARY_BYTES)
+            size, ancillary, _, sender = self.socket.recvmsg_into(_BUFFERS, _ANCILLARY_BYTES)
+            return _BUFFER[:size].tobytes(), ancillary, sender
         data, sender = self.socket.recvfrom(LARGEST_PACKET)
-        return data, [], 0, sender
+        return data, [], sender
 
     def set_mark(self, mark: int) -> None:
         self.mark = mark

@@ -99,7 +99,7 @@ class Udp(IpTransport):
         receive, route, admit = relay.listener.receive, self._route, self.admit
         for _ in range(READS_PER_TURN):
             try:
-                data, ancillary, _, address = receive()
+                data, ancillary, address = receive()
             except OSError:  # There is no more; or Windows tells that a sender has gone.
                 return
             headers, service, stream, write = route(relay, address, *ancillary)
