@@ -20,8 +20,10 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-test $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
+# Two runs of SOAK_SECONDS each. The second makes network namespaces, so it needs root.
+SOAK_SECONDS ?= 600
 soak: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks.soak
+	$(BIN)/python -m benchmarks.soak $(SOAK_SECONDS)
 
 # FUZZ_SECONDS is the time for each parser.
 FUZZ_SECONDS ?= 30

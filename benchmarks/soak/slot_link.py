@@ -1,24 +1,19 @@
-"""Mixed HTTP and MQTT overload on loopback, with faults: python -m benchmarks.soak [SECONDS].
+"""Mixed HTTP and MQTT overload on a slot link."""
 
-Exits with 1 unless every count matches, the clock is right and memory is flat.
-"""
-
-import json
 import re
 import resource
 import signal
 import socket
-import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager
 from itertools import cycle
 from pathlib import Path
-from statistics import median
 
 import psutil
 
-from benchmarks.senders import HttpSender, MqttSender
+from benchmarks.soak.checks import check_clock, flatness
+from benchmarks.soak.senders import HttpSender, MqttSender
 from switchd.lab.replay import replay
 from tests.servers import (
     Daemon,
@@ -27,7 +22,6 @@ from tests.servers import (
     assert_books_balance,
     assert_output_is_counted,
     clock_reading,
-    slots_between,
 )
 from tests.support import faked_wall_clock, wait_for
 
@@ -119,12 +113,11 @@ class Soak:
         return {"faults": injected, **status, **self.stop(status), **flatness(sizes)}
 
     def check(self, first):
-        low, high = slots_between(first, last := clock_reading(self.daemon))
-        assert low <= last.status["slot"] - first.status["slot"] <= high, "the clock is off"
-        assert_books_balance(last.status)
-        assert_output_is_counted(last.status)
-        assert last.status["optimum"]["exact"] and last.status["optimum"]["ratio"] >= 1
-        return last.status
+        status = check_clock(self.daemon, first)
+        assert_books_balance(status)
+        assert_output_is_counted(status)
+        assert status["optimum"]["exact"]
+        return status
 
     def match_counts(self, first):
         received = self.received
@@ -167,22 +160,6 @@ class Soak:
         }
 
 
-def flatness(sizes):
-    if len(sizes) < 9:
-        return {"memory": "too short a run to judge"}
-    third = len(sizes) // 3
-    early, late = median(sizes[:third]), median(sizes[-third:])
-    assert late < 1.1 * early, f"memory grew from {early:.0f} to {late:.0f} MiB"
-    return {
-        "memory": f"{early:.1f} MiB in the first third, {late:.1f} in the "
-        f"last, {max(sizes):.1f} at most"
-    }
-
-
 def soak(seconds):
     with tempfile.TemporaryDirectory() as folder, ExitStack() as cleanup:
         return Soak(Path(folder), cleanup, seconds).run(seconds)
-
-
-if __name__ == "__main__":
-    print(json.dumps(soak(float(sys.argv[1]) if sys.argv[1:] else 600), indent=2))

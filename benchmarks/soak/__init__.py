@@ -1,0 +1,1 @@
+"""Long runs with faults: python -m benchmarks.soak [SECONDS [NAME]]."""
