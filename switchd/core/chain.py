@@ -37,6 +37,10 @@ class Steps:
         before = bisect_left(self.packets, packet)
         return before > 0 and self.weights[before - 1] >= packet.density
 
+    def replace(self, step: Packet, heir: Packet) -> None:
+        """The next packet is just as heavy and takes over the step, so no mass changes."""
+        self.packets[bisect_left(self.packets, step)] = heir
+
 
 @final
 class Flights:

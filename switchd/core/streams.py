@@ -13,14 +13,17 @@ class OrderedStreams(dict[Hashable, OrderedDict[int, Packet]]):
 
     def add(self, packet: Packet) -> None:
         """A rest or a stand-in takes the place that its packet had."""
-        self.setdefault(packet.stream, OrderedDict())[packet.whole.number] = packet
+        if (queue := self.get(packet.stream)) is None:
+            queue = self[packet.stream] = OrderedDict()
+        queue[packet.whole.number] = packet
 
     def holds(self, packet: Packet) -> bool:
         return packet.whole.number in self.get(packet.stream, ())
 
     def first(self, packet: Packet) -> Packet:
         """The packet that must go if the scheduler asks for this one."""
-        return next(iter(self[packet.stream].values())) if self.holds(packet) else packet
+        queue = self.get(packet.stream)
+        return next(iter(queue.values())) if queue and packet.whole.number in queue else packet
 
     def discard(self, packet: Packet) -> None:
         queue = self.get(packet.stream)

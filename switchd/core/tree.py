@@ -185,7 +185,10 @@ class PacketTree:
         del packets[index]
         self.size -= 1
         if node.stairs is not None and not node.stairs.hides(packet):
-            self._forget_stairs(packet)
+            if index < len(packets) and packets[index].density == packet.density:
+                node.stairs.replace(packet, packets[index])
+            else:
+                self._forget_stairs(packet)
         if node is self.root:
             return True
         if self.size <= LEAF_SIZE // 2:
