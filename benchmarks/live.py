@@ -10,9 +10,9 @@ from statistics import median
 
 import psutil
 
-from benchmarks.load import packets, post_paced, publish_flood, requests_a_second, start_wrk
+from benchmarks.load import packets, post_paced, requests_a_second, start_wrk
 from benchmarks.offline import PEERS
-from tests.servers import Daemon, Mosquitto, Process, accepts_connections, samples
+from tests.servers import Daemon, Process, accepts_connections, samples
 from tests.support import free_port
 
 SECONDS = 5
@@ -54,46 +54,6 @@ def http(folder):
             f"{size} a request: {ratio * peer:,.0f} packets/s; plain route {peer:,.0f}; "
             f"{ratio:.1f}x ({ratios[0][0]:.1f} to {ratios[-1][0]:.1f}); {lost} lost on MQTT out"
         )
-
-
-def mqtt(folder):
-    def flood():
-        publish_flood(broker.port, "switchd/port0/in/flood", packets(100), MESSAGES)
-
-    def our_rate(port):
-        def count():
-            return port.status()["flows"].get("flood", {"received": {"packets": 0}})["received"][
-                "packets"
-            ]
-
-        start = time.perf_counter()
-        flood()
-        while (seen := count()) < MESSAGES and time.perf_counter() < start + 20:
-            time.sleep(0.05)
-        return seen / (time.perf_counter() - start)
-
-    with running(Mosquitto(folder)) as broker:
-        command = [sys.executable, PEERS / "bare_subscriber.py", broker.port, MESSAGES]
-        with running(Process(command, folder)) as bare:
-            bare.wait_until(lambda: bare.stdout)
-            flood()
-            bare.process.wait(120)
-        peer = float(bare.stdout.split()[1])
-        for load, bodies in (
-            ("idle", None),
-            ("single packets", packets(100)),
-            ("batches", batches(500)),
-        ):
-            with daemon(mqtt=broker.url) as port:
-                wrk = bodies and start_wrk(port.port, bodies, 30, folder)
-                rate = our_rate(port)
-                if wrk:
-                    wrk.kill()
-                    wrk.communicate()
-            yield (
-                f"HTTP {load}: {rate:,.0f} messages/s; "
-                f"bare subscriber {peer:,.0f}; {rate / peer:.2f}x"
-            )
 
 
 def p99_lateness(port):
@@ -207,4 +167,4 @@ def memory(folder):
     yield ", ".join(sizes)
 
 
-BENCHMARKS = [http, mqtt, clock, highest_rate, lateness, idle, memory]
+BENCHMARKS = [http, clock, highest_rate, lateness, idle, memory]

@@ -6,15 +6,15 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import count, cycle
+from itertools import count, cycle, pairwise
 from pathlib import Path
 
 import psutil
-from tests.gateway.relay import Relay
 
 from benchmarks.soak.checks import check_clock, flatness
 from benchmarks.soak.senders import Sender
 from switchd.lab.replay import replay
+from tests.gateway.relay import Relay
 from tests.ip.network import FAR, Peer, ip, namespace, within
 from tests.servers import Daemon, Mosquitto, MqttClient, assert_books_balance, clock_reading
 from tests.support import wait_for
@@ -37,17 +37,28 @@ class Numbered(Sender):
 
 
 class Receiver:
-    """It counts, and notes any number that comes out of order or again."""
+    """It notes each number once, in the order in which they first come."""
 
     def __init__(self):
-        self.count = self.not_new = 0
-        self._last = -1
+        self.numbers, self.repeated = {}, 0
+
+    @property
+    def count(self):
+        return len(self.numbers)
 
     def take(self, data):
-        if (number := int(data[:12])) > self._last:
-            self.count, self._last = self.count + 1, number
-        else:
-            self.not_new += 1
+        self.repeated += (number := int(data[:12])) in self.numbers
+        self.numbers[number] = None
+
+    def subscribe(self, client):
+        client.on_message = lambda _, __, message: self.take(message.payload)
+
+    def steps_back(self):
+        return [(a, b) for a, b in pairwise(self.numbers) if b < a]
+
+    def wait_for(self, count):
+        with suppress(AssertionError):  # The caller's own check says more.
+            wait_for(lambda: self.count >= count, 10)
 
     @contextmanager
     def listening(self, peer):
@@ -89,8 +100,7 @@ class Soak:
             env={"SWITCHD_MQTT_RULES": json.dumps(RULES)},
         )
         self.daemon = keep(daemon, "close").wait_ready()
-        subscriber = keep(MqttClient(far.port, "plant/#"), "close").client
-        subscriber.on_message = lambda _, __, message: self.receivers["mqtt"].take(message.payload)
+        self.receivers["mqtt"].subscribe(keep(MqttClient(far.port, "plant/#"), "close").client)
         cleanup.enter_context(self.receivers["tun"].listening(within(self.far_end, Peer, FAR, 7)))
 
         relay = "127.0.0.1", daemon.status()["udp"]["relays"][0]["port"]
@@ -189,10 +199,11 @@ class Soak:
         for name in ("udp", "tun"):
             way, receiver = status[name]["forward"], self.receivers[name]
             expected = way["delivered"] - (self.to_closed_target if name == "udp" else 0)
-            wait_for(lambda: receiver.count >= expected)  # noqa: B023
+            receiver.wait_for(expected)
             assert self.senders[name].sent == way["missed"] + way["received"], way
             assert way["received"] == way["delivered"] + sum(way["undelivered"].values())
-            assert (receiver.count, receiver.not_new) == (expected, 0)
+            assert (receiver.count, receiver.repeated) == (expected, 0), (name, receiver.count, way)
+            assert receiver.steps_back() == [], name
             counts[name] = {"sent": self.senders[name].sent, **way, "arrived": receiver.count}
         assert status["tun"]["forward"]["undelivered"]["device_down"] > 0
         counts["udp"]["written to the closed target"] = self.to_closed_target
@@ -201,9 +212,11 @@ class Soak:
         left = flow["transmitted"]["packets"] - flow["lost"]["packets"]
         assert flow["received"]["packets"] == self.senders["mqtt"].sent
         assert left == uplink["delivered"] + sum(uplink["undelivered"].values())
-        wait_for(lambda: receiver.count >= uplink["delivered"])
-        assert receiver.count <= uplink["delivered"] + uplink["undelivered"]["unconfirmed"]
-        assert receiver.not_new <= uplink["resent"]
+        receiver.wait_for(uplink["delivered"])
+        in_doubt = uplink["undelivered"]["unconfirmed"]
+        assert 0 <= receiver.count - uplink["delivered"] <= in_doubt, (receiver.count, uplink)
+        assert receiver.repeated <= uplink["resent"]
+        assert receiver.steps_back() == []
         counts["mqtt"] = {"sent": self.senders["mqtt"].sent, "arrived": receiver.count}
         counts["mqtt"] |= {key: uplink[key] for key in ("delivered", "undelivered", "resent")}
         read = sum(status[name]["forward"]["received"] for name in ("udp", "tun"))

@@ -124,6 +124,21 @@ def test_an_outage_that_begins_in_a_delivery_holds_from_the_next_slot():
     assert status["shadows"]["edf"]["transmitted"]["packets"] == 1
 
 
+def test_an_outage_that_begins_at_the_far_end_keeps_the_order():
+    rig, arrived = Rig(bandwidth="8Mbit", delay="10.5ms", scheduler="fifo"), []
+
+    def output(packet, slot, transit):
+        rig.now += MILLISECOND  # Delivering takes time, so that more is due by its end.
+        rig.engine.set_down("full", len(arrived) % 2 == 0)
+        arrived.append(packet.number)
+
+    rig.engine.on.output = output
+    rig.admit([{"weight": 1, "deadline": 500, "size": 500}] * 8)
+    for _ in range(200):
+        rig.sleep(MILLISECOND // 4)
+    assert arrived == list(range(1, 9))
+
+
 @pytest.mark.parametrize(
     ("settings", "change", "status", "words"),
     [

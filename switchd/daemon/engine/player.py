@@ -54,7 +54,7 @@ class Player:
         if target > run.port.buffer.slot and not self._play_until(target, limit):
             return False
         if not run.delivery.is_direct:
-            run.delivery.hand_over(clock.time())
+            self._hand_over(clock.time())
         return True
 
     async def caught_up(self) -> None:
@@ -107,7 +107,7 @@ class Player:
                     if self._play_until(target, TURN):
                         if end is not None:
                             clock.move_to(end)
-                            run.delivery.hand_over(end)
+                            self._hand_over(end)
                         break
                     await asyncio.sleep(0)
             finally:
@@ -129,6 +129,15 @@ class Player:
             if not self._is_playing:
                 self._follow_link()
                 self.wake()
+
+    def _hand_over(self, now: int) -> None:
+        """A transport may call back as it delivers, which must not deliver later packets first."""
+        self._is_playing = True
+        try:
+            self.run.delivery.hand_over(now)
+        finally:
+            self._is_playing = False
+        self._follow_link()
 
     def _follow_link(self) -> None:
         if (up := not self.link.down_by) != self.run.port.up:
