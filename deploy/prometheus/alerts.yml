@@ -16,6 +16,19 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has lost its MQTT broker, and what it sends is lost too."
 
+      - alert: SwitchdUplinkLost
+        expr: switchd_uplink_connected == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost its uplink, so messages wait until their deadlines."
+
+      - alert: SwitchdOutputUndelivered
+        expr: sum by (job, instance) (increase(switchd_mqtt_packets_undelivered_total[5m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has sent packets that its broker did not confirm."
+
       - alert: SwitchdClockBehind
         expr: histogram_quantile(0.99, sum by (job, instance, le) (rate(switchd_slot_lateness_seconds_bucket[5m]))) > 0.05
         for: 1m

@@ -71,3 +71,21 @@ tests:
         exp_alerts:
           - exp_labels: {instance: bad, severity: warning}
             exp_annotations: {summary: bad drops 50% of the weight offered.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'switchd_uplink_connected{instance="bad"}', values: 1 0x5}
+      - {series: 'switchd_uplink_connected{instance="good"}', values: 1x6}
+      - {series: 'switchd_mqtt_packets_undelivered_total{instance="bad", reason="refused"}', values: 0 0 1x5}
+      - {series: 'switchd_mqtt_packets_undelivered_total{instance="good", reason="refused"}', values: 3x7}
+    alert_rule_test:
+      - alertname: SwitchdUplinkLost
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations: {summary: "bad has lost its uplink, so messages wait until their deadlines."}
+      - alertname: SwitchdOutputUndelivered
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations: {summary: bad has sent packets that its broker did not confirm.}

@@ -13,3 +13,5 @@ scrape_configs:
       # It runs only in the two-hops profile, so it is not missed until it has been seen.
       - targets: ["second-hop:8080"]
         labels: {instance: port1, optional: "true"}
+      - targets: ["gateway:8080"]
+        labels: {instance: gateway, optional: "true"}

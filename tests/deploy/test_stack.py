@@ -12,7 +12,7 @@ from tests.servers import Process, accepts_connections
 from tests.support import SWITCHD, clean_environment, free_port, program, wait_for
 
 
-def test_every_dashboard_query_has_data(tmp_path, serve, cleanup):
+def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
     services = compose_services()
     mqtt, web = free_port(), free_port()
     places = {
@@ -49,9 +49,10 @@ def test_every_dashboard_query_has_data(tmp_path, serve, cleanup):
     feed = start(*SWITCHD, *map(local, services["feed"]["command"]), env=clean_environment())
 
     config = shutil.copytree(DEPLOY / "prometheus", tmp_path / "prometheus") / "prometheus.yml"
-    on_bytes = serve("--demo", "--bandwidth", "2Mbit", "--loss", "1%")
-    target = f'      - {{targets: ["127.0.0.1:{on_bytes.port}"], labels: {{instance: bytes}}}}\n'
-    config.write_text(local(config.read_text()) + target)
+    brokers = "--mqtt", mosquitto().url, "--uplink", mosquitto().url
+    on_bytes = serve("--demo", "--bandwidth", "2Mbit", "--loss", "1%", *brokers)
+    places["gateway:8080"] = f"127.0.0.1:{on_bytes.port}"
+    config.write_text(local(config.read_text()))
     flags = [f"--config.file={config}", f"--storage.tsdb.path={tmp_path / 'data'}"]
     prometheus = start(program("prometheus"), *flags, f"--web.listen-address=127.0.0.1:{web}")
     prometheus.wait_until(lambda: accepts_connections(web) and healthy("prometheus"))
@@ -73,10 +74,10 @@ def test_every_dashboard_query_has_data(tmp_path, serve, cleanup):
     for panel, target in ((p, target) for p in DASHBOARD["panels"] for target in p["targets"]):
         ports = [("port0", ".*"), ("port1", "(voice|bulk)")]
         if panel["fieldConfig"]["defaults"].get("noValue") == "Only with --bandwidth":
-            ports = [("bytes", ".*")]
+            ports = [("gateway", ".*")]
         elif "unless" in target["expr"]:  # Capacity in packets, and the guarantee.
-            wait_for(lambda: query('switchd_link_up{instance="bytes"}'))
-            assert not query(target["expr"], "bytes")
+            wait_for(lambda: query('switchd_link_up{instance="gateway"}'))
+            assert not query(target["expr"], "gateway")
         for port, flow in ports:
             found = wait_for(lambda: query(target["expr"], port, flow))  # noqa: B023
             for label in re.findall(r"{{(\w+)}}", target["legendFormat"]):
@@ -86,7 +87,7 @@ def test_every_dashboard_query_has_data(tmp_path, serve, cleanup):
     for variable in DASHBOARD["templating"]["list"]:
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
         offered.append({found["metric"][label] for found in query(series)})
-    assert offered == [{"port0", "port1", "bytes"}, {"default", "voice", "video", "bulk"}]
+    assert offered == [{"port0", "port1", "gateway"}, {"default", "voice", "video", "bulk"}]
 
     for name in set(re.findall(r"switchd_\w+", (DEPLOY / "prometheus/alerts.yml").read_text())):
         assert query(name), f"an alert needs {name}"
