@@ -3,7 +3,13 @@
 from switchd.cli.output import Format, print_csv, print_prose, print_result, print_table
 from switchd.core.units import format_rate
 from switchd.lab.rows import flat, flow_rows
-from switchd.lab.wording import Document, describe_link, describe_traffic, percent
+from switchd.lab.wording import (
+    Document,
+    describe_hopeless,
+    describe_link,
+    describe_traffic,
+    percent,
+)
 
 MOST_FLOWS = 12  # Shown without --per-flow.
 _LATER_KEYS = (
@@ -74,6 +80,7 @@ def _print_for_reading(document: Document, per_flow: bool) -> None:
         )
     if any(result.get("lost") for result in results):
         remarks.append("Packets lost after the port count towards the gain, but not as delivered.")
+    remarks += describe_hopeless(document)
     if remarks:
         print()
         print_prose(*remarks)
@@ -120,7 +127,11 @@ def _short_row(result: Document, document: Document) -> Document:
     if counts_bytes:
         if whole_digits < 7:  # As many digits as the bound has, or a gain could seem to exceed it.
             row["gain"] = float(f"{result['gain']:.7g}")
-        row |= {"of bound": percent(result["share"], 2)} if has_best else {}
+        row |= (
+            {"of bound": percent(result["share"] if document["optimum"] else None, 2)}
+            if has_best
+            else {}
+        )
     else:
         if has_best:
             row |= {"share": f"{result['share']:.2%}", "ratio": _rounded(result["ratio"], 4)}

@@ -18,6 +18,11 @@ def check_scheduler(scheduler: object, counts_bytes: bool) -> None:
     if not isinstance(scheduler, Scheduler):
         raise InputError(f"{quote(scheduler)} is not a Scheduler; see create_scheduler()")
     if counts_bytes and not scheduler.on_bytes:
+        if (
+            not getattr(inner := getattr(scheduler, "inner", None), "on_bytes", True)
+            and type(scheduler).on_bytes
+        ):
+            check_scheduler(inner, counts_bytes)  # It is the one to name.
         raise InputError(
             f"scheduler {type(scheduler).__name__} counts on every packet taking one slot, so it "
             f"cannot run on a link with a bandwidth. These can: {', '.join(BYTE_SCHEDULERS)}"

@@ -88,6 +88,9 @@ def compare(
         "optimum_kind": best_kind,
         "results": results,
     }
+    if counts_bytes:
+        has_expired = any(result["dropped"]["expired"] for result in results)
+        document["cannot_finish"] = conditions.cannot_finish(trace) if has_expired else {}
     if setup.with_curves:
         seconds = [conditions.start_of(mark) / SECOND for mark in marks]
         document |= {"timeline": marks, "optimum_curve": curve}

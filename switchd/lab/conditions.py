@@ -1,5 +1,6 @@
 """The link of an offline run: what it carries, how it changes, and what happens after the port."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -90,6 +91,21 @@ class Conditions:
         """With the overhead."""
         sizes: Any = trace.sizes or ()
         return int(sum(sizes)) + len(trace) * (self.link.overhead if self.link else 0)
+
+    def cannot_finish(self, trace: Trace) -> dict[str, int]:
+        """By flow, the packets that would expire even with the byte link to themselves."""
+        if self.link is None or any(change.bandwidth for change in self.changes):
+            return {}
+        before, overhead = self.link.supply().before, self.link.overhead
+        sizes: Any = trace.sizes or ()
+        rows = zip(trace.arrivals, trace.deadlines, sizes, trace.flows, strict=True)
+        return dict(
+            Counter(
+                flow
+                for arrival, deadline, size, flow in rows
+                if deadline and size + overhead > before(arrival + deadline) - before(arrival)
+            ).most_common()
+        )
 
     def check_pieces(self, trace: Trace) -> None:
         if (

@@ -72,6 +72,7 @@ def _about_shares(document: Document) -> str:
         )
         if document["capacity"] is not None:
             sentences.append(f"The {wording.reference_name(document)} has no buffer limit.")
+    sentences += map(_text, wording.describe_hopeless(document))
     if any(result["guarantee"] for result in document["results"]):
         sentences.append(
             "A guarantee is a proved limit on optimum / expected gain for traces of this class. "

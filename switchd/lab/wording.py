@@ -3,8 +3,10 @@
 from math import isclose
 from typing import Any
 
+from switchd.core.text import printable
 from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.core.units import format_bytes, format_rate, format_share, format_time
+from switchd.traffic.load import format_gap
 
 Document = dict[str, Any]
 
@@ -24,12 +26,13 @@ def percent(share: float | None, digits: int = 1) -> str:
 
 
 def describe_traffic(document: Document) -> str:
-    text = f"{document['packets']:,} packets of weight {document['weight']:,.10g}"
+    text = f"{_counted(document['packets'], 'packet')} of weight {document['weight']:,.10g}"
     if "bytes" in document:
-        size, time = format_bytes(document["bytes"]), format_time(document["seconds"] * SECOND)
+        size, length = format_bytes(document["bytes"]), round(document["seconds"] * SECOND)
+        time = format_gap(length) if length > 7200 * SECOND else format_time(length)
         text += f": {size} in {time}, or {format_rate(document['traffic_rate'])}"
     else:
-        text += f" over {document['slots']:,} slots: {_load(document)}"
+        text += f" over {_counted(document['slots'], 'slot')}: {_load(document)}"
     return text
 
 
@@ -68,6 +71,23 @@ def describe_link(document: Document) -> list[str]:
             shown = format_share(value) if name == "loss" else format_time(value * MILLISECOND)
             wire.append(f"{name} {shown}")
     return lines + [f"After the port: {', '.join(wire)}"] * bool(wire)
+
+
+def describe_hopeless(document: Document) -> list[str]:
+    """Without this, a share of 100% could stand beside a flow that lost everything."""
+    flows = document.get("cannot_finish")
+    if not flows:
+        return []
+    named = ", ".join(f"{printable(flow)}: {count:,}" for flow, count in list(flows.items())[:5])
+    return [
+        f"{_counted(sum(flows.values()), 'packet')} ({named}{', …' * (len(flows) > 5)}) could not "
+        "be sent in time even on an idle link. The bound leaves such packets out, and only a "
+        "faster link or a longer deadline would help."
+    ]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def by_result(document: Document) -> list[Document]:

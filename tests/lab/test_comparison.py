@@ -104,3 +104,9 @@ def test_an_instance_is_not_changed_by_a_run():
 def test_a_bad_row_is_named(row):
     with pytest.raises(switchd.InputError, match="packet 1: "):
         switchd.optimum([(0, 1, 1), row])
+
+
+def test_packets_that_no_schedule_could_send_are_named_beside_a_perfect_share():
+    table = "time,size,weight,deadline_ms,flow\n0,100,1,500,alarm\n0.1,20000,1,500,photo\n"
+    result = run_switchd("compare", "-", "--bandwidth", "64kbit", "-s", "fifo", input=table)
+    assert "100.00%" in result.stdout and "1 packet (photo: 1) could not be sent" in result.stdout
