@@ -16,7 +16,6 @@ from tests.servers import Daemon, Process, accepts_connections, samples
 from tests.support import free_port
 
 SECONDS = 5
-MESSAGES = 150_000
 
 
 @contextmanager
@@ -36,23 +35,32 @@ def batches(size, **kind):
 
 
 def http(folder):
-    """Rounds of short runs, so that both sides meet the same noise. The median round is given."""
-    port, rounds = free_port(), []
+    """Rounds of short runs, so that all meet the same noise. The median round is given."""
+    port, single = free_port(), packets(100)
     with (
         running(Process([sys.executable, PEERS / "plain_route.py", port], folder)) as plain,
-        daemon() as ours,
+        daemon() as usual,
+        daemon("--rate", 50_000, mqtt="off") as fast,
     ):
         plain.wait_until(lambda: accepts_connections(port))
-        for _ in range(5):
-            runs = ((port, packets(100)), (ours.port, packets(100)), (ours.port, batches(500)))
-            rounds.append([requests_a_second(start_wrk(*run, 3, folder)) for run in runs])
-        lost = sum(ours.status()["mqtt"]["undelivered"].values())
-    for size, column in ((1, 1), (500, 2)):
-        ratios = sorted((size * rates[column] / rates[0], rates[0]) for rates in rounds)
+        runs = [
+            ("one packet a request", usual.port, single, 1),
+            ("batches of 500", usual.port, batches(500), 500),
+            ("batches of 500, at 50,000 slots/s with MQTT off", fast.port, batches(500), 500),
+        ]
+        rounds = [
+            [
+                size * requests_a_second(start_wrk(to, bodies, 2, folder))
+                for _, to, bodies, size in [("", port, single, 1), *runs]
+            ]
+            for _ in range(5)
+        ]
+    for column, (name, *_) in enumerate(runs, 1):
+        ratios = sorted((rates[column] / rates[0], rates[0]) for rates in rounds)
         ratio, peer = ratios[len(ratios) // 2]
         yield (
-            f"{size} a request: {ratio * peer:,.0f} packets/s; plain route {peer:,.0f}; "
-            f"{ratio:.1f}x ({ratios[0][0]:.1f} to {ratios[-1][0]:.1f}); {lost} lost on MQTT out"
+            f"{name}: {ratio * peer:,.0f} packets/s; plain route {peer:,.0f}; "
+            f"{ratio:.1f}x ({ratios[0][0]:.1f} to {ratios[-1][0]:.1f})"
         )
 
 
@@ -68,11 +76,11 @@ def p99_lateness(port):
             return low + (high - low) * (wanted - below) / (within - below)
 
 
-def clock_at(folder, rate):
+def clock_at(rate, mqtt):
     """Whether slots and transmissions both kept up with the time, and a line that says how well."""
     # Deadlines of 40 to 80 ms keep the buffer from running dry between batches.
     load = batches(500, shortest=rate // 25, longest=rate // 12, weights=8)
-    with daemon("--rate", rate) as port, ThreadPoolExecutor() as pool:
+    with daemon("--rate", rate, mqtt=mqtt) as port, ThreadPoolExecutor() as pool:
 
         def reading():
             """An answer is of some moment within its request, so the quickest is taken."""
@@ -92,29 +100,35 @@ def clock_at(folder, rate):
     sent, offered = (
         (last[k]["packets"] - first[k]["packets"]) / due for k in ("transmitted", "received")
     )
-    delivered = (last["mqtt"]["delivered"] - first["mqtt"]["delivered"]) / (end - start)
+    delivered = last["mqtt"] and last["mqtt"]["delivered"] - first["mqtt"]["delivered"]
+    output = "MQTT off" if mqtt == "off" else f"MQTT out {delivered / (end - start):,.0f}/s"
     return max(abs(slots - 1), abs(sent - 1)) <= 0.002 and offered > 1.45, (
         f"{rate:,} slots/s: slots {slots:.2%} and sent {sent:.2%} of elapsed time, "
-        f"load {offered:.2f}, p99 lateness {lateness * 1000:.1f} ms, MQTT out {delivered:,.0f}/s"
+        f"load {offered:.2f}, p99 lateness {lateness * 1000:.1f} ms, {output}"
     )
 
 
 def clock(folder):
-    yield clock_at(folder, 50_000)[1]
+    for rate in (50_000, 100_000):
+        yield clock_at(rate, "off")[1]
 
 
 def highest_rate(folder):
-    best = None
-    for rate in range(15_000, 200_001, 5_000):
-        for _ in range(3):  # One hiccup of the machine is enough to fail a try.
-            holds, line = clock_at(folder, rate)
-            if holds:
+    for mqtt, rates in (
+        ("off", range(20_000, 200_001, 5000)),
+        ("embedded", range(4000, 50_001, 2000)),
+    ):
+        best = None
+        for rate in rates:
+            for _ in range(2):  # One hiccup of the machine is enough to fail a try.
+                holds, line = clock_at(rate, mqtt)
+                if holds:
+                    break
+            else:
                 break
-        else:
-            break
-        best = line
-    yield f"holds: {best}"
-    yield f"fails: {line}"
+            best = line
+        yield f"holds: {best}"
+        yield f"fails: {line}"
 
 
 def lateness(folder):

@@ -65,6 +65,7 @@ class Service:
         self._recorder.open()  # Last, so that a port that cannot start leaves no file behind.
         cleanup.callback(self._recorder.close)
         gc.freeze()  # Collections need not walk the imported modules, and so stall the clock less.
+        gc.set_threshold(5000)  # Packets are many, short-lived, and in no cycles.
         engine.clock.restart()
         for transport in reversed(self._transports):
             self._keep(transport.name, transport.run())

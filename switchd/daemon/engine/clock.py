@@ -27,7 +27,8 @@ class Clock:
 
     def slot(self) -> int:
         """The first slot that is not yet due."""
-        return self._first_slot + self.timetable.slots_by(self.elapsed())
+        elapsed = self.now() - self._origin if self.running else self._held
+        return self._first_slot + self.timetable.slots_by(elapsed)
 
     def time(self) -> int:
         """The run's own time, which stands still while the clock does."""

@@ -1,6 +1,6 @@
 """One run, from slot 0 to the next reset: the port, and all that is counted beside it."""
 
-from collections import Counter
+from collections import defaultdict
 
 from switchd.core.bandwidth import Bandwidth
 from switchd.core.books import OTHER_FLOW
@@ -39,11 +39,14 @@ class Run:
         port.on_drop = self._dropped
         self.shadows = Shadows(settings, link.byte_link, lambda spec: new_port(spec, 1))
         self.ports = [port, *(shadow.port for shadow in self.shadows.shadows)]
+        optimum = self.shadows.optimum
+        # One call fewer for each packet, in the usual case.
+        self._measure = self.shadows.admit if optimum is None or self.ports[1:] else optimum.admit
         self.delivery = Delivery(port, link, clock, on)
         self.index = PacketIndex(settings.name)
         self.delay = Histogram(DELAY_SLOTS)
         self.lateness = Histogram(LATENESS_SECONDS)
-        self.slots_waited: Counter[str] = Counter()  # By flow, on a byte link.
+        self.slots_waited: defaultdict[str, int] = defaultdict(int)  # By flow, on a byte link.
         self.last_sent: Packet | None = None
         self.bandwidth_since = 0  # The time at which the present bandwidth was set.
         self.scheduler_error: str | None = None
@@ -82,7 +85,7 @@ class Run:
 
     def _admitted(self, packet: Packet) -> None:
         self.index.add(packet)
-        self.shadows.admit(packet)
+        self._measure(packet)
         for listener in self._on.admit:
             listener(packet)
 
@@ -91,9 +94,8 @@ class Run:
         self.last_sent = packet
         self.delay.observe(waited := slot - packet.arrival)
         if self.port.link is not None:
-            self.slots_waited[packet.flow if packet.flow in self.port.flows else OTHER_FLOW] += (
-                waited
-            )
+            flow = packet.flow
+            self.slots_waited[flow if flow in self.port.flows else OTHER_FLOW] += waited
         for listener in self._on.transmit:
             listener(packet, slot)
         self.delivery.send(packet, slot)
