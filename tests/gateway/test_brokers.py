@@ -1,5 +1,7 @@
 """Brokers with limits, rules and faults."""
 
+import re
+
 import pytest
 
 from tests.gateway.odd_broker import OddBroker
@@ -116,3 +118,21 @@ def test_two_ports_with_one_name_warn_and_the_status_is_put_right(serve, mosquit
     heard = [message.payload for message in listener.wait(4)]
     assert heard == [b"online", b"online", b"offline", b"online"]
     assert client(broker.port, "switchd/port0/status").wait(1)[0].payload == b"online"
+
+
+def test_acknowledgements_do_not_wait_behind_input(serve, mosquitto, client):
+    broker = mosquitto(settings=OPEN + "log_type all")
+    port = serve("--mqtt", broker.url).wait_ready()
+    client(broker.port).publish("switchd/port0/in", PACKET)
+    port.wait_received(1)
+    settled(port)
+    takes = set(re.findall(r"Sending PUBLISH to (switch\w+)", broker.stderr))
+    gives = set(re.findall(r"Received PUBLISH from (switch\w+)", broker.stderr))
+    assert len(takes) == len(gives) == 1 and takes != gives
+
+
+def test_a_broker_that_allows_one_connection_for_each_user_works(serve, mosquitto):
+    broker = mosquitto(settings=OPEN + "use_username_as_clientid true")
+    port = serve("--mqtt", f"mqtt://ann@127.0.0.1:{broker.port}").wait_ready()
+    port.send(PACKET)
+    assert settled(port)["mqtt"]["delivered"] == port.metric("mqtt_connections_total") == 1

@@ -182,7 +182,8 @@ class Client:
 
     def keep_alive(self) -> None:
         """Ping if it is time to, and hang up if the last ping had no answer."""
-        self._paho.loop_misc()
+        if self._tcp is not None:
+            self._paho.loop_misc()
 
     def disconnect(self) -> None:
         """Say goodbye, so that the broker discards the will."""

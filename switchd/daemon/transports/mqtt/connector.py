@@ -59,6 +59,14 @@ class Connector:
         self.version, self.error = client.version, None
         self.connections += 1
 
+    async def second_connection(self, first: Client) -> Client:
+        """To the same broker, with no will. When it ends, so does the first."""
+        name = self._name.replace("switchd", "switchi")  # Some brokers take 23 characters at most.
+        second = Client(self.address, name, first.version, self._keepalive, None)
+        await second.connect()
+        second.ended.add_done_callback(lambda ended: first.abort(ended.result()))
+        return second
+
     def close(self, client: Client) -> None:
         self._is_closed = True
         client.disconnect()

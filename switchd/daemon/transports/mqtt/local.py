@@ -21,7 +21,7 @@ from switchd.daemon.transports.mqtt.embedded import EmbeddedBroker
 from switchd.daemon.transports.mqtt.inbox import Inbox
 from switchd.daemon.transports.mqtt.local_outbox import LocalOutbox
 from switchd.daemon.transports.mqtt.loops import LoopGuard
-from switchd.daemon.transports.mqtt.outbox import Report
+from switchd.daemon.transports.mqtt.outbox import CHECK_SECONDS, Report
 from switchd.daemon.transports.mqtt.outgoing import Outgoing
 from switchd.daemon.transports.mqtt.presence import OFFLINE, Presence
 from switchd.protocol.broker import BrokerAddress
@@ -64,6 +64,7 @@ class LocalBroker:
         self._presence = Presence(engine, topics, self.outbox)
         self._errors = Throttle(ERRORS_PER_SECOND, 1)
         self._sees_retain_flags = False
+        self._failed_starts = 0
         if settings.mqtt_drop_notices:
             engine.on.drop.append(self._dropped)
 
@@ -103,16 +104,35 @@ class LocalBroker:
             self.outbox.put(Outgoing(topic, payload, self._settings.mqtt_qos))
 
     async def _serve(self, client: Client) -> None:
+        """Input gets a connection of its own, or acknowledgements would wait behind a flood of it.
+
+        A broker may allow us only one. After two failed starts in a row, the next does with that.
+        """
+
         def start() -> None:
             self._presence.say_online()
             self.connector.in_use(client)
 
-        client.on_message = self._received
-        client.may_read = lambda: self._engine.catch_up(TURN) and self.inbox.batches.has_room()
         self._presence.connecting()
+        client.may_read = lambda: self._engine.catch_up(TURN)
         sender = self.outbox.new_sender(client)
-        await self._subscribe(client)
-        await self.outbox.serve(sender, start)
+        self._failed_starts += 1
+        is_shared = self._settings.uplink is not None or self._failed_starts % 3 == 0
+        listener = client if is_shared else await self.connector.second_connection(client)
+        pinging = None if is_shared else asyncio.create_task(_keep_alive(listener))
+        try:
+            listener.on_message = self._received
+            listener.may_read = lambda: (
+                self._engine.catch_up(TURN) and self.inbox.batches.has_room()
+            )
+            await self._subscribe(listener)
+            if not client.ended.done():
+                self._failed_starts = 0
+                await self.outbox.serve(sender, start)
+        finally:
+            listener.abort("it was closed")
+            if pinging is not None:
+                pinging.cancel()
 
     async def _subscribe(self, client: Client) -> None:
         """To pass the retain flag on, we must see it on live messages, as only MQTT 5 allows.
@@ -178,3 +198,10 @@ class LocalBroker:
         if has_output:
             banner.examples.append(f"mosquitto_sub {flags} -t '{self._topics.output}/#'")
         return banner
+
+
+async def _keep_alive(client: Client) -> None:
+    while not client.ended.done():
+        await asyncio.sleep(CHECK_SECONDS)
+        client.read()  # After a stall of ours, what has come is a sign of life.
+        client.keep_alive()

@@ -50,6 +50,7 @@ class Sender:
         self.window = Window(tuning, client.round_trip, monotonic())
         self.quota = min(client.limits.in_flight, MOST_IN_FLIGHT)
         self.can_probe = False  # Until the broker has answered one.
+        self._first_probe: int | None = None
         self.bytes = 0  # On the path.
         self.publishes = 0  # Unanswered ones, which count against the broker's Receive Maximum.
         self.wire_bytes, self.wire_delay = 0, 0.0  # Of an emulated wire before the path.
@@ -92,6 +93,8 @@ class Sender:
         if qos:
             self.end_burst()
         number = client.publish(message.topic, message.payload, qos, retain, properties)
+        if number == self._first_probe:  # Numbers have gone round.
+            self._first_probe = None
         self.bytes += message.size
         if qos or not self.can_probe:
             self.publishes += 1
@@ -115,7 +118,8 @@ class Sender:
         self._on_path[self.client.unsubscribe(PROBE_FILTER)] = request
 
     def forget_probes(self) -> None:
-        """The first probe has had its time. If it is unanswered, this broker ignores them."""
+        """Stop waiting for the first probe, which a broker may ignore. A late answer counts."""
+        self._first_probe = next(iter(self._on_path), None)
         self._on_path.clear()
 
     def unanswered(self) -> list[Outgoing]:
@@ -179,6 +183,7 @@ class Sender:
                     took -= round_trip
                 self.window.answered(request.load, took, now, self.wire_delay)
         elif (request := self._passed.pop(number, None)) is None:
+            self.can_probe |= number == self._first_probe
             return
         self._answered_at = now
         self.can_probe |= request.is_probe
