@@ -95,7 +95,8 @@ def _show_search(result: dict[str, Any], format: Format) -> None:
     print_result(format, result | {"packets": packets}, [shown | {"tried": result["tried"]}])
     if format is Format.TABLE:
         print()
-        print_table(packets)
+        # In full, since a near tie is often the point.
+        print_table([packet | {"weight": f"{packet['weight']:g}"} for packet in packets])
     if result["ratio"] is None:
         note("the scheduler sends nothing of this input, so its ratio is infinite")
     if result["broken"]:
