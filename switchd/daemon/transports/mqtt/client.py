@@ -25,7 +25,7 @@ from switchd.daemon.transports.mqtt.sockets import (
     second_handle,
     set_tcp_option,
 )
-from switchd.daemon.transports.mqtt.turns import Turns
+from switchd.daemon.transports.mqtt.turns import SHORTEST_TURN, Turns
 from switchd.protocol.broker import ANSWER_SECONDS, BrokerAddress
 
 log = logging.getLogger(__name__)
@@ -77,6 +77,7 @@ class Client:
         self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
         # For a publish or an unsubscribe: its number, and why it was refused if it was.
         self.on_answer: Callable[[int, str | None], None] = lambda number, refusal: None
+        self.on_pause: Callable[[], None] = lambda: None  # After reading, and now and then in it.
         self.may_read: Callable[[], bool] = lambda: True
         self.limits = Limits()
         self.round_trip = 0.0
@@ -151,9 +152,9 @@ class Client:
         if self.address.path is not None:
             keep_partial_writes(stream)
         self._paho.on_socket_register_write = self._wants_to_write
-        self._loop.add_reader(tcp.fileno(), self.read)
+        self._loop.add_reader(tcp.fileno(), self._readable)
         self.last_heard = monotonic()
-        self._write()
+        self.write()
 
     def subscribe(
         self, filters: list[Any], identifier: int | None = None
@@ -188,7 +189,7 @@ class Client:
     def disconnect(self) -> None:
         """Say goodbye, so that the broker discards the will."""
         self._paho.disconnect()
-        self._write()
+        self.write()
         self.abort("it was closed")
 
     def abort(self, reason: str) -> None:
@@ -203,15 +204,23 @@ class Client:
             if (stream := self._paho.socket()) is not None:
                 stream.close()
 
+    def _readable(self) -> None:
+        self.last_heard = monotonic()
+        self.read()
+
     def read(self) -> None:
         """paho reads one packet a call. With one for each pass of the loop, HTTP starves us."""
-        if self._tcp is None:
-            return
-        self.last_heard = monotonic()
-        if self.may_read():
+        if self._tcp is not None and self.may_read():
             with self._turns as stop:
-                while self._read_packet() and monotonic() < stop:
-                    pass
+                pause_at = monotonic() + SHORTEST_TURN
+                while self._read_packet():
+                    self.last_heard = now = monotonic()
+                    if now > stop:
+                        break
+                    if now > pause_at:
+                        self.on_pause()
+                        pause_at = monotonic() + 2 * SHORTEST_TURN
+            self.on_pause()
         # What TLS has already decrypted wakes no selector.
         if self._tcp is not None and getattr(self._paho.socket(), "pending", int)():
             self._loop.call_soon(self.read)
@@ -227,17 +236,16 @@ class Client:
         return self._has_read_packet and self._tcp is not None
 
     def _wants_to_write(self, *_: Any) -> None:
-        self._loop.call_soon(self._write)
+        self._loop.call_soon(self.write)
 
-    def _write(self) -> None:
-        if self._tcp is None:
-            return
-        set_tcp_option(self._tcp, "TCP_CORK", 1)  # paho writes each packet by itself.
-        self._paho.loop_write()
-        set_tcp_option(self._tcp, "TCP_CORK", 0)
+    def write(self) -> None:
+        if self._tcp is not None and self._paho.want_write():
+            set_tcp_option(self._tcp, "TCP_CORK", 1)  # paho writes each packet by itself.
+            self._paho.loop_write()
+            set_tcp_option(self._tcp, "TCP_CORK", 0)
         if (tcp := self._tcp) is not None:
             if self._paho.want_write():
-                self._loop.add_writer(tcp.fileno(), self._write)
+                self._loop.add_writer(tcp.fileno(), self.write)
             else:
                 self._loop.remove_writer(tcp.fileno())
 

@@ -122,6 +122,8 @@ class LocalBroker:
         pinging = None if is_shared else asyncio.create_task(_keep_alive(listener))
         try:
             listener.on_message = self._received
+            if not is_shared:
+                listener.on_pause = client.read
             listener.may_read = lambda: (
                 self._engine.catch_up(TURN) and self.inbox.batches.has_room()
             )

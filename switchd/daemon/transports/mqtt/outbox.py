@@ -68,7 +68,8 @@ class Outbox:
             self._let_clock_run()
 
         sender = Sender(client, self._tuning, self._engine.settings.mqtt_keepalive, self._settle)
-        client.on_answer = answered
+        # Only so many messages go in a round trip, so none may wait for a pass of the loop.
+        client.on_answer, client.on_pause = answered, self._pump
         # Two connections in a row that ended this early may have ended on the probe.
         self._early_ends += 1
         if self._early_ends % 3:
@@ -130,10 +131,13 @@ class Outbox:
     def _schedule(self) -> None:
         if not self._is_scheduled:
             self._is_scheduled = True
-            asyncio.get_running_loop().call_soon(self._pump)
+            asyncio.get_running_loop().call_soon(self._pump_as_scheduled)
+
+    def _pump_as_scheduled(self) -> None:
+        self._is_scheduled = False
+        self._pump()
 
     def _pump(self) -> None:
-        self._is_scheduled = False
         if (sender := self.sender) is None or sender.client.ended.done():
             return
         with self._turns as stop:
@@ -142,6 +146,7 @@ class Outbox:
                     self._schedule()
                     break
         sender.end_burst()
+        sender.client.write()
 
     def _let_clock_run(self) -> bool:
         """Play due slots in the midst of a long run of output. False if the clock is behind."""
