@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench soak fuzz pins
+.PHONY: demo quick test lint bench soak fuzz pins
 
 demo: $(VENV)/.has-base
 	$(BIN)/switchd serve --demo
+
+quick: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 --dist loadfile --quick
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile
@@ -16,7 +19,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Needs wrk and mosquitto. ONLY="http mqtt" runs just those.
+# Needs wrk, mosquitto, iperf3, ffmpeg and root. ONLY="http clock" runs just those.
 bench: $(VENV)/.has-test $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 

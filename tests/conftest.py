@@ -1,3 +1,4 @@
+import subprocess
 from contextlib import ExitStack
 
 import pytest
@@ -10,6 +11,17 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[*HealthCheck]
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip the tests that start a process")
+
+
+@pytest.fixture(autouse=True)
+def _quick(request, monkeypatch):
+    """Starting Python, a broker or a browser is what takes the time."""
+    if request.config.getoption("--quick"):
+        monkeypatch.setattr(subprocess.Popen, "__init__", lambda *_, **__: pytest.skip("not quick"))
 
 
 @pytest.fixture

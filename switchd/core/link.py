@@ -1,4 +1,4 @@
-"""A link that counts bytes, and how many it offers before each slot. docs/link.md has the rules."""
+"""A link that counts bytes, and how many it offers before each slot: docs/reference/link.md."""
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass

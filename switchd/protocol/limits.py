@@ -1,4 +1,4 @@
-"""The daemon's bounds. docs/reliability.md lists them for users."""
+"""The daemon's bounds. docs/reference/reliability.md lists them for users."""
 
 MIB = 2**20
 

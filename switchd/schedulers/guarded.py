@@ -13,7 +13,8 @@ from switchd.schedulers.registry import create_scheduler
 class Guarded(Scheduler):
     """Follow the inner rule while a credit covers the risk, and Mix-R when it does not.
 
-    The credit is R times our gain, less a bound on the adversary's. docs/guarded.md has the proof.
+    The credit is R times our gain, less a bound on the adversary's. The proof is in
+    docs/reference/guarded.md.
     """
 
     guarantees = (Guarantee(R),)

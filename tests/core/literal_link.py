@@ -1,4 +1,4 @@
-"""docs/link.md, word for word and byte by byte. It shares no code with the port."""
+"""docs/reference/link.md, word for word and byte by byte. It shares no code with the port."""
 
 from fractions import Fraction
 from functools import cache

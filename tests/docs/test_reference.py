@@ -1,11 +1,10 @@
-"""The manual's examples are run, and its tables are held against the product."""
+"""The reference's examples are run, and its tables are held against the product."""
 
 import doctest
 import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -14,18 +13,8 @@ from switchd.daemon.settings import Settings
 from switchd.daemon.settings.loading import load_settings
 from switchd.schedulers.registry import BUILT_IN
 from switchd.traffic.classes import Classifier, Headers
+from tests.docs.pages import PAGES, blocks, save_files, text
 from tests.support import run_switchd
-
-ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
-
-
-def text(page):
-    return PAGES[page].read_text("utf-8")
-
-
-def blocks(page, language):
-    return re.findall(rf"(?ms)^```{language}\n(.*?)^```", text(page))
 
 
 def test_the_python_page():
@@ -34,20 +23,20 @@ def test_the_python_page():
     assert all(name in text("python.md") for name in switchd.__all__ if name != "__version__")
 
 
-def test_the_readmes_comparison_prints_what_it_shows(tmp_path):
-    lines = blocks("README.md", "console")[0].splitlines(keepends=True)
-    commands = [shlex.split(line)[2:] for line in lines if line.startswith("$ ")]
-    printed = "".join(run_switchd(*command, cwd=tmp_path).stdout for command in commands)
-    assert printed == "".join(line for line in lines if not line.startswith("$ "))
-
-
 @pytest.mark.parametrize(
     "page",
-    ["experiments.md", "traces.md", "bandwidth.md", "workloads.md", "writing-a-scheduler.md"],
+    [
+        "experiments.md",
+        "traces.md",
+        "bandwidth.md",
+        "workloads.md",
+        "classes.md",
+        "adversaries.md",
+        "writing-a-scheduler.md",
+    ],
 )
 def test_offline_commands_run(page, tmp_path):
-    for name, content in re.findall(r"(?s)Save this as `(\S+)`:\n\n```\w+\n(.*?)```", text(page)):
-        (tmp_path / name).write_text(content)
+    save_files(page, tmp_path)
     commands = [
         shlex.split(line)[1:] for block in blocks(page, "sh") for line in block.splitlines()
     ]

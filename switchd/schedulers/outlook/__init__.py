@@ -1,4 +1,4 @@
-"""`outlook`: a rule that learns from recent traffic, behind a guard. See docs/outlook.md.
+"""`outlook`: a rule that learns from recent traffic, behind a guard. See docs/reference/outlook.md.
 
 Recordings pin its decisions, so they must be the same on every machine. So floats are added
 only in a fixed order (`cumsum` and `bincount`, never `sum`), sorts are stable, and the only

@@ -1,4 +1,4 @@
-"""The recording format: JSON Lines, a header and then events. docs/recording.md describes it.
+"""The recording format: JSON Lines, a header and then events. See docs/reference/recording.md.
 
 Recordings of every released version must keep opening. Version 2 only adds keys and events, and
 each default here is what version 1 meant. To change the format, raise VERSION.

@@ -1,0 +1,40 @@
+"""Each guide is followed from its first command to its last."""
+
+import re
+
+import pytest
+
+from tests.docs.pages import follow
+from tests.support import program
+
+
+def assert_as_shown(consoles):
+    assert consoles
+    for shown, printed in consoles:
+        assert printed == shown
+
+
+def test_the_readmes_answer(tmp_path):
+    assert_as_shown(follow("README.md", tmp_path, "console")[0])
+
+
+@pytest.mark.parametrize("page", ["size-a-link.md", "study-a-scheduler.md"])
+def test_an_offline_guide_prints_what_it_shows(page, tmp_path):
+    assert_as_shown(follow(page, tmp_path)[0])
+
+
+def test_the_pytest_guide(tmp_path):
+    assert "3 passed" in follow("pytest.md", tmp_path)[1]
+
+
+def test_the_gateway_guide(tmp_path):
+    program("mosquitto"), program("mosquitto_pub"), program("curl")
+    assert_as_shown(follow("mqtt-gateway.md", tmp_path, isolated=True)[0])
+
+
+def test_the_bad_link_guide(tmp_path):
+    program("iperf3"), program("ping"), program("curl")
+    _, printed = follow("bad-link.md", tmp_path, isolated=True)
+    idle, _, scheduled = re.findall(r"5 packets transmitted, (\d) received", printed)
+    assert (idle, scheduled) == ("5", "5")
+    assert "TUN forward:" in printed and "UDP forward: 1 of 1 delivered" in printed
