@@ -133,6 +133,7 @@ class LocalBroker:
                 await self.outbox.serve(sender, start)
         finally:
             listener.abort("it was closed")
+            client.met_unreadable_packet |= listener.met_unreadable_packet
             if pinging is not None:
                 pinging.cancel()
 
