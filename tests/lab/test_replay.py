@@ -88,13 +88,14 @@ def test_a_plug_in_that_failed_replays_but_its_file_is_run_only_when_allowed(ser
     ]
 
 
-def test_the_released_format_still_opens_and_every_scheduler_still_decides_the_same():
-    result = replay(RELEASED / "version-1.jsonl", allow_files=False)
-    lines = (RELEASED / "version-1.jsonl").read_text().splitlines()
-    arrivals = sum('"arrival"' in line for line in lines)
-    assert (result["mismatch"], result["complete"], result["outcomes"]) == (None, True, arrivals)
+@pytest.mark.parametrize("name", ["version-1", "version-2-slots", "version-2-bytes"])
+def test_each_released_format_still_opens_and_every_scheduler_still_decides_the_same(name):
+    result = replay(path := RELEASED / f"{name}.jsonl", allow_files=False)
+    arrivals, lost = (path.read_text().count(f'"{event}"') for event in ("arrival", "lost"))
+    assert (result["mismatch"], result["complete"]) == (None, True)
+    assert result["outcomes"] == arrivals + lost
     with pytest.warns():
-        assert len(read_trace(RELEASED / "version-1.jsonl")) == arrivals
+        assert len(read_trace(path)) == arrivals
 
 
 @pytest.mark.parametrize(
@@ -115,9 +116,10 @@ def test_a_changed_recording_does_not_pass(tmp_path, old, new, status, words):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["version-1", "version-2-bytes"])
 @given(st.data())
-def test_a_damaged_recording_never_crashes_a_reader(tmp_path_factory, data):
+def test_a_damaged_recording_never_crashes_a_reader(tmp_path_factory, name, data):
     path = tmp_path_factory.getbasetemp() / "damaged.jsonl"
-    path.write_bytes(damage((RELEASED / "version-1.jsonl").read_bytes()[:3000], data))
+    path.write_bytes(damage((RELEASED / f"{name}.jsonl").read_bytes()[:3000], data))
     with suppress(InputError):
         assert replay(path, allow_files=False)["outcomes"] <= len(read_trace(path))

@@ -1,6 +1,6 @@
 """The public surface of the switchd that Python finds, as lines of text.
 
-To add a release: `python -m tests.release.surface > tests/release/COMMIT.txt`. Those files are
+To add a release: `python -m tests.release.surface > tests/release/VERSION.txt`. Those files are
 never edited. This uses only what every release has, so it also runs against an old one.
 """
 
@@ -12,6 +12,8 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import httpx
@@ -62,6 +64,15 @@ def python():
     for thing in things:
         yield from members(type(thing).__name__, thing)
     yield from members("flows[…]", port.flows["default"])
+    if find_spec("switchd.testing"):
+        testing = import_module("switchd.testing")
+        yield from (f"python testing.{name}" for name in testing.__all__)
+        yield from parameters("testing.serve", testing.serve)
+        with testing.serve(bandwidth="8kbit", clock="manual", udp=["0=127.0.0.1:9"]) as running:
+            yield from members("RunningPort", running)
+            running.send(weight=1, deadline=1, size=1)
+            yield from keys("GET port on bytes", running.status())
+            yield from metrics(running.http)
 
 
 def flags():
@@ -126,6 +137,10 @@ def routes(http):
         ("GET", "schedulers", None),
     ):
         yield from keys(f"{method} {path}", http.request(method, f"/v1/{path}", json=body).json())
+    yield from metrics(http)
+
+
+def metrics(http):
     for family in text_string_to_metric_families(http.get("/metrics").text):
         for sample in family.samples if family.name.startswith("switchd") else ():
             yield f"metric {family.type} {sample.name}{{{','.join(sorted(sample.labels))}}}"
