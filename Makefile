@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo quick test lint bench soak fuzz pins
 
 demo: $(VENV)/.has-base
-	$(BIN)/switchd serve --demo
+	$(BIN)/switchd serve --demo --rate 200
 
 quick: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile --quick

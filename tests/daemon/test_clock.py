@@ -108,6 +108,21 @@ def test_one_long_step_of_the_demo_is_the_same_as_single_steps():
     assert run([500]) == run([1] * 500) and len(run([500])[0]) > 400
 
 
+def test_a_demo_that_is_too_much_for_the_machine_leaves_it_time_and_says_so(caplog):
+    rig = Rig(demo=True, shadow=["fifo"])
+
+    def work(packet, slot):
+        rig.now += 2 * MILLISECOND
+
+    rig.engine.on.transmit.append(work)
+    on_time = 0
+    for _ in range(3000):
+        rig.sleep(MILLISECOND)
+        on_time += rig.engine.port.slot == rig.engine.clock.slot()
+    assert on_time > 1000 and len(rig.sent) > 500
+    assert caplog.text.count("cannot keep up with the demo") == 1
+
+
 def test_the_demo_does_not_make_up_for_a_long_freeze():
     rig = Rig(demo=True)
     assert rig.sleep(3600 * SECOND) == 3_600_000

@@ -1,5 +1,6 @@
 """Built-in traffic for `--demo`. It follows slots, not seconds, so it also steps and pauses."""
 
+import logging
 from collections.abc import Iterator
 from random import Random
 
@@ -10,8 +11,12 @@ from switchd.protocol.packets import Offer
 from switchd.traffic.generation import SizedArrival, demo_arrivals
 from switchd.traffic.workloads import Arrival, Waves
 
+log = logging.getLogger(__name__)
+
 WAVE_SECONDS = 40
-MOST_LATENESS = 100 * MILLISECOND  # Beyond this the traffic pauses, so that the clock can catch up.
+PAUSE = 0.05  # Seconds.
+MOST_LATENESS = 20 * MILLISECOND  # Beyond this the traffic pauses, so that the clock can catch up.
+WARN_AT_PAUSE = 20  # A few pauses come on any machine.
 
 
 class Demo(Transport):
@@ -23,6 +28,7 @@ class Demo(Transport):
 
     def __init__(self, monitor: Monitor) -> None:
         super().__init__(monitor)
+        self._pauses = 0
         self._restart()
         self.engine.source = self
         self.engine.on.reset.append(self._restart)
@@ -46,6 +52,13 @@ class Demo(Transport):
             offers.append(Offer(arrival.weight, arrival.deadline, flow=arrival.flow, size=size))
             self._next = next(self._arrivals)
         if clock.running and clock.lateness(self.next_slot) > MOST_LATENESS:
-            self._shift += clock.slot() - self.next_slot
+            # Past the present, or a slow machine would never have time left for real traffic.
+            self._shift += clock.slot() - self.next_slot + round(PAUSE * clock.timetable.rate)
+            self._pauses += 1
+            if self._pauses == WARN_AT_PAUSE:
+                log.warning(
+                    "this machine cannot keep up with the demo, so its traffic pauses often; "
+                    "give a lower --rate or fewer shadows, such as --shadow fifo"
+                )
         self.next_slot = self._next.slot + self._shift
         return offers
