@@ -119,7 +119,7 @@ def _outcome(
 def optimum(packets: Packets, **options: Unpack[Options]) -> float:
     """The most weight that any schedule could send, knowing all arrivals, with no buffer limit.
 
-    With a `bandwidth` it is an upper bound on that, which no schedule may be able to reach.
+    With a `bandwidth` it is an upper bound on that, which even the best schedule may not reach.
     """
     trace, conditions = prepare(packets, options)
     return optimum_by(trace, [inf], conditions)[0]

@@ -55,7 +55,7 @@ def test_the_images_pins_satisfy_the_projects_dependencies():
 
 def test_the_alert_rules_fire_when_they_should():
     folder = DEPLOY / "prometheus"
-    assert "5 rules found" in output(
+    assert "7 rules found" in output(
         program("promtool"), "check", "config", folder / "prometheus.yml"
     )
     assert "SUCCESS" in output(program("promtool"), "test", "rules", "alerts_test.yml", cwd=folder)

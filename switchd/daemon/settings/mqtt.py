@@ -102,7 +102,7 @@ class MqttSettings(Group):
     uplink_window: Whole | None = option(
         None,
         "BYTES",
-        "Allow this much to be unacknowledged, and one message always. By default it adapts.",
+        "Limit the unacknowledged bytes. One message can always go. By default it adapts.",
         ge=0,
         le=MAX_WINDOW_BYTES,
     )
