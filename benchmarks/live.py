@@ -79,7 +79,8 @@ def p99_lateness(port):
 def clock_at(rate, mqtt):
     """Whether slots and transmissions both kept up with the time, and a line that says how well."""
     # Deadlines of 40 to 80 ms keep the buffer from running dry between batches.
-    load = batches(500, shortest=rate // 25, longest=rate // 12, weights=8)
+    size = min(500, rate // 40)
+    load = batches(size, shortest=rate // 25, longest=rate // 12, weights=8)
     with daemon("--rate", rate, mqtt=mqtt) as port, ThreadPoolExecutor() as pool:
 
         def reading():
@@ -88,7 +89,7 @@ def clock_at(rate, mqtt):
             before, status, after = min(tries, key=lambda one: one[2] - one[0])
             return (before + after) / 2, status
 
-        posting = pool.submit(post_paced, port.port, load, 1.5 * rate / 500, 2 * SECONDS + 2)
+        posting = pool.submit(post_paced, port.port, load, 1.5 * rate / size, 2 * SECONDS + 2)
         time.sleep(1)
         start, first = reading()
         time.sleep(2 * SECONDS)
@@ -116,7 +117,7 @@ def clock(folder):
 def highest_rate(folder):
     for mqtt, rates in (
         ("off", range(20_000, 200_001, 5000)),
-        ("embedded", range(4000, 50_001, 2000)),
+        ("embedded", range(3000, 50_001, 1000)),
     ):
         best = None
         for rate in rates:
