@@ -10,8 +10,10 @@ demo: $(VENV)/.has-base
 quick: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile --quick
 
+# Tests start switchd hundreds of times, and wait a good part of the time.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q switchd
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

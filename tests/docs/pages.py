@@ -18,7 +18,8 @@ PAGES = {path.name: path for path in [ROOT / "README.md", *ROOT.glob("docs/**/*.
 _ISOLATED = ["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
 _ISOLATED_START = """
 mkdir -p /run/netns && mount -t tmpfs none /run/netns && ip link set lo up
-sudo() { "$@"; }
+shopt -s expand_aliases
+alias sudo=  # A function would put a subshell between `kill $!` and the program.
 """
 
 
