@@ -75,7 +75,7 @@ def test_the_default_mqtt_port_gives_way_if_taken(caplog):
 
 
 def test_the_demo_overloads_the_port_with_three_flows(serve):
-    daemon = serve("--demo", "--seed", 1)
+    daemon = serve("--demo", "--shadow", "fifo", "--seed", 1)
     daemon.wait_until(lambda: daemon.status()["dropped"]["expired"]["packets"] > 100)
     assert daemon.status()["flows"].keys() == {"voice", "video", "bulk"}
 

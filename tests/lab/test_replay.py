@@ -19,7 +19,7 @@ RELEASED = Path(__file__).parent / "recordings"
 
 def test_a_real_time_run_with_every_kind_of_outcome_replays_to_its_totals(serve, tmp_path):
     path = tmp_path / "run.jsonl"
-    daemon = serve("--record", path, "--demo", "--capacity", 20)
+    daemon = serve("--record", path, "--demo", "--shadow", "fifo", "--capacity", 20)
     daemon.wait_until(lambda: daemon.status()["slot"] > 50)
     daemon.http.post("/v1/port/reset")
     for change in (
