@@ -82,3 +82,27 @@ def test_nagle_is_off_on_the_clients_socket(mosquitto):
             client.disconnect()
 
     assert asyncio.run(option(BrokerAddress.parse(mosquitto().url)))
+
+
+SLOW_SCHEDULER = """
+import time
+from switchd import Scheduler
+
+class Slow(Scheduler):
+    def choose(self, buffer):
+        time.sleep(0.01)
+        return buffer.earliest()
+"""
+
+
+def test_a_clock_that_is_behind_for_many_keep_alives_does_not_end_the_connection(
+    serve, mosquitto, mqtt_client, tmp_path
+):
+    (plug_in := tmp_path / "slow.py").write_text(SLOW_SCHEDULER)
+    device = mqtt_client((broker := mosquitto()).port, "switchd/port0/out")
+    daemon = serve("--mqtt", broker.url, "--mqtt-keepalive", 2, "-s", f"{plug_in}:Slow")
+    daemon.wait_ready().send([{"weight": 1, "deadline": 10**6}] * 600)
+    device.wait(1)
+    device.publish("switchd/port0/in", {"weight": 1, "deadline": 10**6})
+    daemon.wait_until(lambda: len(device.messages) == 601 or "lost" in daemon.stderr)
+    assert "lost" not in daemon.stderr and daemon.metric("mqtt_connections_total") == 1

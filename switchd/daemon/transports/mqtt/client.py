@@ -31,6 +31,7 @@ from switchd.protocol.broker import ANSWER_SECONDS, BrokerAddress
 log = logging.getLogger(__name__)
 
 RECEIVE_MAXIMUM = 1000  # Left unsaid, Mosquitto sends 20 messages for each round trip.
+PROBE_FILTER = "switchd/probe"
 PROTOCOLS = {"3.1.1": paho.MQTTv311, "5": paho.MQTTv5}
 
 
@@ -75,7 +76,7 @@ class Client:
     ) -> None:
         self.address, self.version, self._keepalive = address, version, keepalive
         self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
-        # For a publish or an unsubscribe: its number, and why it was refused if it was.
+        # For a publish or a probe: its number, and why it was refused if it was.
         self.on_answer: Callable[[int, str | None], None] = lambda number, refusal: None
         self.on_pause: Callable[[], None] = lambda: None  # After reading, and now and then in it.
         self.may_read: Callable[[], bool] = lambda: True
@@ -90,6 +91,8 @@ class Client:
         self._tcp: socket.socket | None = None  # A second handle, below any TLS and WebSocket.
         self._turns = Turns()
         self._has_read_packet = False
+        self._put_off_since: float | None = None  # Until a probe has been answered.
+        self._last_probe, self._probed_at = 0, monotonic()
         self._paho = self._new_paho(name, will)
 
     def _new_paho(self, name: str, will: Will | None) -> paho.Client:
@@ -166,8 +169,11 @@ class Client:
         self._subscribing[number or 0] = answer = self._loop.create_future()
         return answer
 
-    def unsubscribe(self, filter: str) -> int:
-        return self._paho.unsubscribe(filter)[1] or 0
+    def probe(self) -> int:
+        """An UNSUBSCRIBE from a filter that we never had. Unlike a ping, it can be sent at will."""
+        self._last_probe = self._paho.unsubscribe(PROBE_FILTER)[1] or 0
+        self._probed_at = monotonic()
+        return self._last_probe
 
     def publish(
         self, topic: str, payload: bytes, qos: int, retain: bool, properties: Properties | None
@@ -181,10 +187,20 @@ class Client:
     def limit_tcp_retries(self, seconds: int) -> None:
         set_tcp_option(self._tcp, "TCP_USER_TIMEOUT", 1000 * seconds)
 
-    def keep_alive(self) -> None:
-        """Ping if it is time to, and hang up if the last ping had no answer."""
-        if self._tcp is not None:
+    def keep_alive(self, can_probe: bool) -> None:
+        """Give a sign of life if it is time to, and hang up if the broker gives none.
+
+        paho takes it for an outage when we put off reading the answer to its ping. So meanwhile
+        probes stand in for pings, and any byte that waits to be read for an answer.
+        """
+        if self._tcp is None:
+            return
+        if not can_probe or (since := self._put_off_since) is None:
             self._paho.loop_misc()
+        elif (silence := monotonic() - max(self.last_heard, since)) > 2 * self._keepalive:
+            self.abort(f"the broker was silent for {silence:.0f} s")
+        elif monotonic() - self._probed_at > self._keepalive / 2:
+            self.probe()
 
     def disconnect(self) -> None:
         """Say goodbye, so that the broker discards the will."""
@@ -221,6 +237,8 @@ class Client:
                         self.on_pause()
                         pause_at = monotonic() + 2 * SHORTEST_TURN
             self.on_pause()
+        elif self._put_off_since is None:
+            self._put_off_since = monotonic()
         # What TLS has already decrypted wakes no selector.
         if self._tcp is not None and getattr(self._paho.socket(), "pending", int)():
             self._loop.call_soon(self.read)
@@ -292,6 +310,8 @@ class Client:
 
     def _unsubscribed(self, _: Any, __: Any, number: int, *said: Any) -> None:
         self._has_read_packet = True
+        if number == self._last_probe:
+            self._put_off_since = None
         self.on_answer(number, None)
 
     def _subscribed(self, _: Any, __: Any, number: int, codes: list[ReasonCode], said: Any) -> None:

@@ -24,6 +24,7 @@ from switchd.daemon.transports.mqtt.loops import LoopGuard
 from switchd.daemon.transports.mqtt.outbox import CHECK_SECONDS, Report
 from switchd.daemon.transports.mqtt.outgoing import Outgoing
 from switchd.daemon.transports.mqtt.presence import OFFLINE, Presence
+from switchd.daemon.transports.mqtt.sender import Sender
 from switchd.protocol.broker import BrokerAddress
 from switchd.protocol.errors import Refusal
 from switchd.protocol.limits import MAX_TOPIC_LENGTH
@@ -114,12 +115,11 @@ class LocalBroker:
             self.connector.in_use(client)
 
         self._presence.connecting()
-        client.may_read = lambda: self._engine.catch_up(TURN)
         sender = self.outbox.new_sender(client)
         self._failed_starts += 1
         is_shared = self._settings.uplink is not None or self._failed_starts % 3 == 0
         listener = client if is_shared else await self.connector.second_connection(client)
-        pinging = None if is_shared else asyncio.create_task(_keep_alive(listener))
+        pinging = None if is_shared else asyncio.create_task(_keep_alive(listener, sender))
         try:
             listener.on_message = self._received
             if not is_shared:
@@ -203,8 +203,8 @@ class LocalBroker:
         return banner
 
 
-async def _keep_alive(client: Client) -> None:
+async def _keep_alive(client: Client, sender: Sender) -> None:
     while not client.ended.done():
         await asyncio.sleep(CHECK_SECONDS)
         client.read()  # After a stall of ours, what has come is a sign of life.
-        client.keep_alive()
+        client.keep_alive(sender.can_probe)

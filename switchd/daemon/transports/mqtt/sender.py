@@ -1,7 +1,7 @@
 """The messages that one connection has sent, and the broker's answer to each.
 
-A probe is an UNSUBSCRIBE from a filter that we never had. Its answer shows that the broker has read
-all that went before, which acknowledges messages of QoS 0. Unlike a ping, it can be sent at will.
+The answer to a probe shows that the broker has read all that went before it, which acknowledges
+messages of QoS 0.
 """
 
 import logging
@@ -19,7 +19,6 @@ from switchd.protocol.limits import OUTPUT_QUEUE_BYTES
 
 log = logging.getLogger(__name__)
 
-PROBE_FILTER = "switchd/probe"
 PROBE_AFTER_BYTES = 4096  # Of messages at QoS 0, within one burst.
 MOST_IN_FLIGHT = 2000  # paho may read this many answers in one call, while the clock waits.
 MOST_UNANSWERED = 10_000  # paho keeps these, and their numbers, until the connection ends.
@@ -115,7 +114,7 @@ class Sender:
         load = self.bytes + self.wire_bytes
         request = Request(self._unprobed, self._unprobed_bytes, load, now, True, self.is_idle())
         self._unprobed, self._unprobed_bytes = [], 0
-        self._on_path[self.client.unsubscribe(PROBE_FILTER)] = request
+        self._on_path[self.client.probe()] = request
 
     def forget_probes(self) -> None:
         """Stop waiting for the first probe, which a broker may ignore. A late answer counts."""
@@ -136,7 +135,7 @@ class Sender:
             # A ping would wait behind our messages, and paho would take that for an outage.
             self._check_path(now)
         else:
-            self.client.keep_alive()
+            self.client.keep_alive(self.can_probe)
             if probes_when_idle and self.can_probe and now - self._answered_at > self._keepalive:
                 self.probe()
 
