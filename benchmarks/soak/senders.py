@@ -51,18 +51,23 @@ class HttpSender(Sender):
 
 
 class MqttSender(Sender):
-    """One packet a message, at QoS 0: nothing is sent again, so a surplus would be the port's."""
+    """One packet a message, at QoS 0: nothing is sent again, so a surplus would be the port's.
 
-    def __init__(self, port):
+    Nothing holds an MQTT sender back, so on a slow machine the broker's queue would grow without
+    end. Outside of a fault, it therefore sends only when the HTTP sender has had another answer.
+    """
+
+    def __init__(self, port, http):
         self._port, self._lock, self._client = port, threading.Lock(), None
+        self._http, self._answers_seen = http, 0
         self.sent = Counter()
-        self.use_flow("sure")
+        self.use_flow("sure", connect=True)
 
-    def use_flow(self, flow):
-        """For the sure flow it connects anew, as the broker may have gone meanwhile."""
+    def use_flow(self, flow, connect=False):
+        """None pauses."""
         with self._lock:
             self._flow = flow
-            if flow == "sure":
+            if connect:
                 if self._client is not None:
                     self._client.disconnect()
                     self._client.loop_stop()
@@ -72,6 +77,9 @@ class MqttSender(Sender):
 
     def send(self, packets):
         with self._lock:
+            seen, self._answers_seen = self._answers_seen, self._http.admitted
+            if self._flow is None or (self._flow != "risked" and seen == self._answers_seen):
+                return
             for packet in packets:
                 self._client.publish(f"switchd/port0/in/{self._flow}", json.dumps(packet))
             self.sent[self._flow] += len(packets)

@@ -26,6 +26,7 @@ from tests.servers import (
 from tests.support import faked_wall_clock, wait_for
 
 FAULT_SECONDS = 2
+MQTT_FLOWS = "sure", "risked", "after"
 WARM_PACKETS = 250_000  # By then the history, the largest bounded thing, has filled.
 
 
@@ -44,19 +45,40 @@ class Soak:
             preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, disk),
         ).wait_ready()
         cleanup.callback(self.daemon.kill)
-        self.http, self.mqtt = HttpSender(self.daemon.url), MqttSender(self.broker.port)
+        self.http = HttpSender(self.daemon.url)
+        self.mqtt = MqttSender(self.broker.port, self.http)
         self.wall_clock_steps = cycle(["+1d", "-1d"])
 
-    def received(self, flow):
-        page = self.daemon.status()["flows"].get(flow)
-        return page["received"]["packets"] if page else 0
+    def received(self, *flows):
+        pages = self.daemon.status()["flows"]
+        return sum(pages[flow]["received"]["packets"] for flow in flows if flow in pages)
+
+    def wait_received(self, flow, count):
+        """A backlog from a fault may be ahead of it, so only a standstill is a failure."""
+        while self.received(flow) < count:
+            before = self.received(*MQTT_FLOWS)
+            wait_for(
+                lambda n=before: self.received(*MQTT_FLOWS) > n or self.received(flow) >= count
+            )
+
+    def match_sure_flow(self):
+        self.mqtt.use_flow(None)
+        self.wait_received("sure", self.mqtt.sent["sure"])
+        assert self.received("sure") == self.mqtt.sent["sure"]
 
     @contextmanager
     def broker_at_risk(self):
-        """MQTT promises nothing for what is sent meanwhile, so that goes in a flow of its own."""
+        """MQTT promises nothing for what is sent meanwhile, so that goes in flows of its own.
+
+        The port may read of a lost connection only after a backlog. So the risk is over only once
+        a message has arrived that was sent after the fault.
+        """
+        self.match_sure_flow()
         self.mqtt.use_flow("risked")
-        wait_for(lambda: self.received("sure") == self.mqtt.sent["sure"])
         yield
+        arrived = self.received("after")
+        self.mqtt.use_flow("after", connect=True)
+        self.wait_received("after", arrived + 1)
         self.daemon.wait_ready()
         self.mqtt.use_flow("sure")
 
@@ -105,7 +127,7 @@ class Soak:
             while injected < len(faults) or time.monotonic() < end:
                 faults[injected % len(faults)]()
                 injected += 1
-                time.sleep(seconds / 100)
+                time.sleep(max(1, seconds / 100))
                 last = self.check(first)
                 if last["received"]["packets"] > WARM_PACKETS:
                     sizes.append(process.memory_info().rss / 2**20)
@@ -121,24 +143,21 @@ class Soak:
 
     def match_counts(self, first):
         received = self.received
-        wait_for(lambda: received("sure") >= self.mqtt.sent["sure"])
+        self.match_sure_flow()
         status = self.check(first)
         assert (received("http"), status["rejected"]["http"]) == (
             self.http.admitted,
             self.http.refused,
         )
-        assert (
-            received("sure") == self.mqtt.sent["sure"]
-            and received("risked") <= self.mqtt.sent["risked"]
-        )
+        assert all(received(flow) <= self.mqtt.sent[flow] for flow in MQTT_FLOWS)
         return {
             "slots": status["slot"],
             "received": status["received"]["packets"],
             "http sent and received": self.http.admitted,
             "http bad and rejected": self.http.refused,
             "mqtt sent and received": self.mqtt.sent["sure"],
-            "mqtt sent around broker faults": self.mqtt.sent["risked"],
-            "of those received": received("risked"),
+            "mqtt sent around broker faults": self.mqtt.sent["risked"] + self.mqtt.sent["after"],
+            "of those received": received("risked", "after"),
             "transmitted": status["transmitted"]["packets"],
             "undelivered": status["mqtt"]["undelivered"],
             "recording": status["recording"]["error"],
