@@ -166,3 +166,16 @@ def test_a_small_message_does_not_overtake_a_large_batch(plain):
         device.publish("switchd/port0/in", body)
     port.wait_received(20_002)
     assert port.status()["rejected"]["mqtt"] == 1
+
+
+@pytest.mark.parametrize("link", [[], ["--bandwidth", "1Mbit", "--delay", "100ms"]])
+def test_a_long_step_waits_for_an_uplink_that_answers_and_not_for_one_that_is_stuck(gateway, link):
+    site = gateway().start("--clock", "manual", *link, rules=[rule(deadline_ms=5000)])
+    site.publish("plant/a", [b"%1000d" % n for n in range(50)])
+    assert len(site.port.step(ms=10_000)) == 50
+    assert site.cloud.numbers(50) == [*range(50)]
+    site.settled()
+    site.relay.stall()
+    site.publish("plant/a", [bytes(50_000)] * 9)
+    site.port.step(ms=10_000)
+    assert site.port.status()["dropped"]["expired"]["packets"] > 0

@@ -20,6 +20,7 @@ from switchd.protocol.packets import Offer
 
 TURN = 5 * MILLISECOND  # The longest that a catch-up runs before other work gets a turn.
 MOST_STRIDE = 100
+PEER_POLL_SECONDS = 0.001
 
 
 class Source(Protocol):
@@ -41,6 +42,8 @@ class Player:
         self.closing = False
         self.source: Source | None = None
         self.wake: Callable[[], None] = lambda: None  # Tells the clock task that there is work.
+        # True while the link is down only until a real peer has answered. A step waits for that.
+        self.awaits_peer: Callable[[], bool] = lambda: False
         self._stepping = asyncio.Lock()
         self._is_playing = self._goes_down_by_itself = False
         self._turn_ends = 0
@@ -104,7 +107,10 @@ class Player:
             try:
                 # A reset or a resume, while we yield, ends the step where it is.
                 while run is self.run and not clock.running and not self.closing:
-                    if self._play_until(target, TURN):
+                    if self.awaits_peer():
+                        await asyncio.sleep(PEER_POLL_SECONDS)
+                        continue
+                    if self._play_until(target, TURN, is_step=True):
                         if end is not None:
                             clock.move_to(end)
                             self._hand_over(end)
@@ -144,7 +150,7 @@ class Player:
             self.run.set_up(up)
             self.announce(up=up)
 
-    def _play_until(self, target: int, limit: int | None) -> bool:
+    def _play_until(self, target: int, limit: int | None, is_step: bool = False) -> bool:
         run, clock = self.run, self.clock
         port, buffer, delivery = run.port, run.port.buffer, run.delivery
         source = None if self.closing else self.source
@@ -161,6 +167,8 @@ class Player:
                     if clock.running:
                         lateness = clock.lateness((event + end) // 2) / SECOND
                         run.lateness.observe(lateness, end - event)
+                if is_step and not port.up and (due := delivery.wire.next_due) is not None:
+                    end = min(end, max(buffer.slot, clock.slot_at(due)) + 1)  # It may make room.
                 run.run_until(end)
                 if not delivery.is_direct:
                     delivery.hand_over(clock.start_time(end))
@@ -168,7 +176,7 @@ class Player:
                     self._follow_link()
                 while source is not None and source.next_slot <= end:
                     self.admission.admit_offers(source.take(), DEFAULT_FLOW)
-                if stop is not None and clock.now() > stop:
+                if (stop is not None and clock.now() > stop) or (is_step and self.awaits_peer()):
                     break
         finally:
             self._is_playing = False

@@ -18,6 +18,7 @@ MOST_BLAME = 4  # Once in company, and three times alone.
 SMALLEST_MESSAGE_BYTES = 64  # For a packet on the wire, whose message is not yet made.
 LONG_ROUND_TRIP = 0.02
 QUOTA_SECONDS = 5
+STEP_SECONDS = 3  # How long a step of the clock waits for an uplink that does not answer.
 
 
 class UplinkOutbox(Outbox):
@@ -32,9 +33,10 @@ class UplinkOutbox(Outbox):
         self._topics: dict[str, list[int]] = {}
         self._on_wire: dict[int, int] = {}  # Sizes, by the identity of the packet.
         self._wire_bytes, self._wire_delay = 0, 0.0
-        self._quota_met: (
-            list[float] | None
-        ) = []  # When, first and last; None once it has been said.
+        self._moved_at = monotonic()  # When a message was last sent or answered.
+        # When, first and last; None once it has been said.
+        self._quota_met: list[float] | None = []
+        engine.awaits_peer = self._is_about_to_have_room
         engine.on.transmit.append(self._entered_wire)
         engine.on.arrive.append(self._left_wire)
         engine.on.lose.append(lambda packet, cause, slot: self._left_wire(packet, slot))
@@ -55,6 +57,13 @@ class UplinkOutbox(Outbox):
         if self._packets and self._packets[0].times_sent:
             return False
         return sender.has_room(len(self._packets), self._queued_bytes + self._wire_bytes)
+
+    def _is_about_to_have_room(self) -> bool:
+        """A stepped clock outruns any real path, and would take its round trip for an outage."""
+        if self.sender is None or CAUSE not in self._engine.link.down_by:
+            return False
+        is_answering = self._held > 0 and monotonic() - self._moved_at < STEP_SECONDS
+        return is_answering or self._is_scheduled
 
     def _hold_link_if_full(self) -> None:
         if not self._has_room():
@@ -84,12 +93,14 @@ class UplinkOutbox(Outbox):
 
     def _send(self, sender: Sender, message: Outgoing) -> None:
         self.resent += message.times_sent > 0
+        self._moved_at = monotonic()
         if not sender.can_probe:
             message.qos = max(message.qos, 1)  # The window needs an answer of some kind.
         sender.wire_bytes, sender.wire_delay = self._wire_bytes, self._wire_delay
         super()._send(sender, message)
 
     def _settle(self, message: Outgoing, loss: LossReason | None, why: str) -> None:
+        self._moved_at = monotonic()
         topic = self._topics[message.topic]
         topic[0] -= 1
         if not topic[0]:
