@@ -65,6 +65,8 @@ def print_totals(monitor: Monitor) -> None:
         shares |= {f"shadow {spec}": shadow["share"] for spec, shadow in status["shadows"].items()}
         listed = ", ".join(f"{printable(name)} {share:.2%}" for name, share in shares.items())
         print(f"{_OPTIMUM[optimum['kind']]} {optimum['weight']:,.10g} ({listed})")
+        if caveat := optimum.get("caveat"):
+            warn(caveat)
     if rejected := sum(monitor.rejected.values()):
         print(f"Rejected messages: {rejected:,}")
     for reporter in monitor.reporters:

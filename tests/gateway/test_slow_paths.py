@@ -81,3 +81,21 @@ def test_without_an_uplink_output_that_is_past_its_time_is_counted_and_not_sent(
     delivered = status["mqtt"]["delivered"]
     assert losses(status) == {"expired": status["transmitted"]["packets"] - delivered}
     assert 0 < len(listener.wait(delivered)) == delivered < 1000
+
+
+def test_the_score_carries_a_caveat_once_a_full_window_has_cost_a_packet(gateway):
+    site = gateway().start(rules=[rule("plant/alarm", weight=100, deadline_ms=50), rule()])
+    site.cut()
+    site.publish("plant/alarm", ["lost in a true outage"])
+    assert "caveat" not in site.settled()["optimum"]
+    site.relay.restore()
+    site.wait_connected()
+    site.relay.stall()
+    site.publish("plant/photo", [PHOTO])
+    wait_for(lambda: site.uplink()["waiting"])
+    site.publish("plant/alarm", ["lost behind the photo"])
+    caveat = wait_for(lambda: site.port.status()["optimum"].get("caveat"))
+    assert "--bandwidth" in caveat and caveat in site.port.stderr
+    site.relay.restore()
+    site.settled()
+    assert site.port.stop() == 0 and "Confirmed by the uplink: 1\n" in site.port.stdout

@@ -53,6 +53,7 @@ class Shadows:
         self.shadows = [Shadow(spec, new_port(spec)) for spec in dict.fromkeys(specs)]
         limit = settings.capacity + OPTIMUM_SPARE_PACKETS
         self.optimum = reference_for(link, limit) if settings.optimum else None
+        self.caveat: str | None = None  # Why the comparison may flatter the live scheduler.
         self._overhead = 0 if link is None else link.overhead
 
     def next_event(self) -> int | None:
@@ -104,11 +105,13 @@ class Shadows:
         for spec, shadow in shadows.items():
             shadow["share"] = share_and_ratio(gains[spec], best)[0]
         share, ratio = share_and_ratio(gain, best)
-        optimum = {
+        optimum: dict[str, Any] = {
             "weight": best,
             "share": share,
             "ratio": ratio,
             "exact": self.optimum.exact,
             "kind": self.optimum.kind,
         }
+        if self.caveat is not None:
+            optimum["caveat"] = self.caveat
         return {"optimum": optimum, "shadows": shadows}

@@ -159,6 +159,7 @@ class OptimumStatus(BaseModel):
     ratio: float | None = Field(description="Its inverse; null if nothing was sent.")
     exact: bool = Field(description="False if `weight` is only a bound.")
     kind: Kind
+    caveat: str | None = Field(None, description="Why `share` may be too high, if it may be.")
 
 
 class ShadowStatus(Totals):

@@ -200,4 +200,7 @@ class Mqtt(Transport):
     def closing_notes(self) -> list[str]:
         output = self._output
         lost = sum(output.undelivered.values()) + output.waiting if output else 0
-        return [f"Transmitted, but not confirmed by the broker: {lost:,}"] if lost else []
+        notes = (
+            [f"Confirmed by the uplink: {output.delivered:,}"] if output and self._uplink else []
+        )
+        return notes + [f"Transmitted, but not confirmed by the broker: {lost:,}"] * bool(lost)

@@ -3,7 +3,7 @@
 import logging
 from time import monotonic
 
-from switchd.core.packet import Packet
+from switchd.core.packet import DropReason, Packet
 from switchd.core.timetable import SECOND
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.transports.mqtt.outbox import Outbox, Report
@@ -19,6 +19,11 @@ SMALLEST_MESSAGE_BYTES = 64  # For a packet on the wire, whose message is not ye
 LONG_ROUND_TRIP = 0.02
 QUOTA_SECONDS = 5
 STEP_SECONDS = 3  # How long a step of the clock waits for an uplink that does not answer.
+THIN_PATH = (
+    "Packets were dropped while the uplink's window was full. The optimum and the shadows take "
+    "such waits for outages, although the scheduler's own choices caused them, so its share may "
+    "be too high. For a true comparison, set --bandwidth a little under the path's rate."
+)
 
 
 class UplinkOutbox(Outbox):
@@ -40,6 +45,7 @@ class UplinkOutbox(Outbox):
         engine.on.transmit.append(self._entered_wire)
         engine.on.arrive.append(self._left_wire)
         engine.on.lose.append(lambda packet, cause, slot: self._left_wire(packet, slot))
+        engine.on.drop.append(self._dropped)
         engine.set_down(CAUSE, True)
 
     def put(self, message: Outgoing) -> None:
@@ -74,6 +80,14 @@ class UplinkOutbox(Outbox):
         self._engine.set_down(CAUSE, not self._has_room())
         if (sender := self.sender) is not None and sender.publishes >= sender.quota:
             self._warn_of_quota(sender)
+
+    def _dropped(self, packet: Packet, reason: DropReason, slot: int) -> None:
+        shadows = self._engine.run.shadows
+        is_window_full = self.sender is not None and self._engine.link.down_by == {CAUSE}
+        if is_window_full and reason in ("expired", "overflow") and shadows.caveat is None:
+            shadows.caveat = THIN_PATH
+            if shadows.optimum is not None or shadows.shadows:
+                log.warning("%s", THIN_PATH)
 
     def _entered_wire(self, packet: Packet, slot: int) -> None:
         """With --delay, what is on the emulated wire is ahead of the next alarm too."""

@@ -14,7 +14,8 @@ export function showShares(port) {
   const whole = port.optimum?.weight ?? port.received.weight;
   const shareOf = ({ transmitted }) => (whole ? transmitted.weight / whole : 0);
   say("score", whole ? percent(shareOf(port), 1) : "–");
-  say("score-of", `of ${reference}`);
+  const caveat = port.optimum?.caveat;
+  say("score-of", caveat ? `of ${reference}; this may be too high, as told below` : `of ${reference}`);
   say("shares-heading", `Schedulers, as a share of ${reference}`);
 
   const runners = [[`${port.scheduler} (live)`, port, "live"], ...Object.entries(port.shadows)];
@@ -27,5 +28,5 @@ export function showShares(port) {
     });
   byId("shares").replaceChildren(...rows);
   const hint = runners.length > 1 ? "Shadows get the same packets and send nothing." : "Serve with --shadow NAME to see other schedulers here.";
-  say("about-optimum", `${explain(number(whole))} ${hint}`);
+  say("about-optimum", `${explain(number(whole))} ${caveat ?? ""} ${hint}`);
 }
