@@ -1,14 +1,15 @@
 """What a scheduler sees: the pending packets, to read and not to change."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from math import fsum, inf, nextafter
 from operator import add, attrgetter
+from typing import Literal
 
 from switchd.core import chain
 from switchd.core.link import ByteLink, Supply
 from switchd.core.packet import Packet
-from switchd.core.tree import Fold, PacketTree
+from switchd.core.tree import Fold, Node, PacketTree
 
 
 def _least(field: str) -> Fold[Packet]:
@@ -28,6 +29,24 @@ OLDEST = _least("number")
 WEIGHT: Fold[float] = Fold(lambda packets: fsum(map(_WEIGHT_OF, packets)), add)
 BYTES: Fold[int] = Fold(lambda packets: sum(map(attrgetter("size"), packets)), add)
 _TOP_WEIGHT: Fold[float] = Fold(lambda packets: max(map(_WEIGHT_OF, packets), default=0.0), max)
+
+Purpose = Literal["totals", "picks", "overflow"]
+_SUMMARIES: dict[Purpose, list[Callable[[Node], object]]] = {
+    "totals": [WEIGHT.of],
+    "picks": [Node.staircase, HEAVIEST.of, OLDEST.of],
+    "overflow": [LIGHTEST.of],
+}
+
+
+def prepare(buffer: "Buffer", purpose: Purpose) -> Iterator[None]:
+    """Bring summaries up to date a little at a time. Otherwise the first question does it all."""
+    summaries = _SUMMARIES[purpose]
+    if purpose == "totals" and buffer.counts_bytes:
+        summaries = [*summaries, BYTES.of]
+    for part in buffer._tree.parts():
+        for summary in summaries:
+            summary(part)
+        yield
 
 
 def first_weighing(tree: PacketTree, weight: float) -> Packet | None:

@@ -16,6 +16,7 @@ from switchd.core.chain import Flights, Stairs, Steps
 from switchd.core.packet import Packet
 
 LEAF_SIZE = 64
+PART_HEIGHT = 4  # So a part holds 1,024 packets at most.
 
 T = TypeVar("T")
 
@@ -146,6 +147,16 @@ class PacketTree:
             found,
         )
         return found
+
+    def parts(self) -> Iterator[Node]:
+        """Small subtrees, in order; none if the tree is small. It may change between two."""
+        start: tuple[float, ...] | None = (-inf,)
+        while start is not None and (node := self.root).height > PART_HEIGHT:
+            end = None
+            while node.height > PART_HEIGHT:
+                node, end = (node.left, node.split) if start < node.split else (node.right, end)
+            yield node
+            start = end
 
     def add(self, packet: Packet) -> None:
         node = self.root

@@ -1,7 +1,6 @@
 """The life of the daemon: start, announce, serve until a signal or a fault, wind down."""
 
 import asyncio
-import gc
 import logging
 import signal
 from collections.abc import Callable, Coroutine
@@ -10,6 +9,7 @@ from typing import Any
 
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.engine.ticker import tick
+from switchd.daemon.garbage import collect_garbage
 from switchd.daemon.logs import configure_logging
 from switchd.daemon.observers.monitor import Monitor
 from switchd.daemon.observers.recorder import Recorder
@@ -64,8 +64,7 @@ class Service:
             await transport.open()
         self._recorder.open()  # Last, so that a port that cannot start leaves no file behind.
         cleanup.callback(self._recorder.close)
-        gc.freeze()  # Collections need not walk the imported modules, and so stall the clock less.
-        gc.set_threshold(5000)  # Packets are many, short-lived, and in no cycles.
+        self._keep("garbage", collect_garbage(engine))
         engine.clock.restart()
         for transport in reversed(self._transports):
             self._keep(transport.name, transport.run())

@@ -47,6 +47,8 @@ def explain(error: ValidationError, model: type[BaseModel]) -> tuple[str, str]:
     # A misspelt key also shows up as a missing one, and is the better clue.
     fault = next((f for f in faults if f["type"] == "extra_forbidden"), faults[0])
     path, message = fault["loc"], fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "int_parsing":
+        message = "must be a whole number, with no unit"
     if fault["type"] == "extra_forbidden":
         *parents, key = path
         for parent in parents:

@@ -77,6 +77,7 @@ class Offer(Struct, forbid_unknown_fields=True, gc=False):
 
 _ONE = Decoder(Offer)
 _MANY = Decoder(list[Offer])
+_ITEMS = Decoder(list[Raw])
 
 _LABEL_RULE = f"text of 1 to {MAX_LABEL_LENGTH} characters"
 _RULES = {
@@ -111,11 +112,16 @@ def read_in_stretches(body: bytes, length: int) -> Iterator[tuple[list[Offer], i
     start = body.lstrip()[:1]
     offers: Iterable[Offer]
     try:
-        offers = _MANY.decode(body) if start == b"[" else [_ONE.decode(body)]
+        if start != b"[":
+            offers = [_ONE.decode(body)]
+        elif length < limits.MAX_BATCH and len(items := _ITEMS.decode(body)) > 1:
+            offers = _read_each(items)  # Only cutting it up holds the caller for long.
+        else:
+            offers = _MANY.decode(body)
     except (DecodeError, RecursionError) as error:
         if not (start == b"{" and _is_several_lines(body)):
             raise _explain(error, body) from None
-        offers = _read_lines(body)
+        offers = _read_each(filter(bytes.strip, BytesIO(body)))
     if isinstance(offers, list) and len(offers) == 1:
         yield _checked(offers, None), None
         return
@@ -180,12 +186,12 @@ def _is_several_lines(body: bytes) -> bool:
     return first.rstrip().endswith(b"}") and rest.lstrip()[:1] not in (b"", b"}", b",")
 
 
-def _read_lines(body: bytes) -> Iterator[Offer]:
-    for item, line in enumerate(filter(bytes.strip, BytesIO(body))):
+def _read_each(texts: Iterable[bytes | Raw]) -> Iterator[Offer]:
+    for item, text in enumerate(texts):
         try:
-            yield _ONE.decode(line)
+            yield _ONE.decode(text)
         except (DecodeError, RecursionError) as error:
-            raise _explain(error, line, item) from None
+            raise _explain(error, bytes(text), item) from None
 
 
 def _check_payload(payload: Raw, item: int | None) -> None:
@@ -254,6 +260,6 @@ def _explain_syntax(message: str, body: bytes, item: int | None) -> Refusal:
 
 def _count_items(mended: bytes) -> int | None:
     try:
-        return len(Decoder(list[Raw]).decode(mended)) - 1
+        return len(_ITEMS.decode(mended)) - 1
     except DecodeError:
         return None

@@ -1,12 +1,16 @@
 """Long work on a running clock. Time moves a little at each look, so turns end by themselves."""
 
 import asyncio
+import gc
 import json
+import sys
 
 import pytest
 
 from switchd.core.timetable import MILLISECOND
+from switchd.daemon import garbage
 from switchd.daemon.engine import control
+from switchd.daemon.engine.player import STRETCH
 from switchd.daemon.observers.recorder import Recorder
 from switchd.lab.replay import replay
 from switchd.protocol.errors import Refusal
@@ -20,7 +24,7 @@ def ticking(**settings):
     rig = Rig(**settings)
 
     def now():
-        rig.now += MILLISECOND // 2
+        rig.now += STRETCH * MILLISECOND // 200
         return rig.now
 
     rig.engine.clock.now = now
@@ -117,3 +121,29 @@ def test_a_full_buffer_changes_scheduler_and_is_reset_in_turns_and_that_replays(
     recorder.close()
     assert (tmp_path / "run").read_text().count('"handover"') > 10
     assert replay(tmp_path / "run", allow_files=False)["mismatch"] is None
+
+
+def test_cycles_are_collected_once_they_add_up_but_a_full_buffer_is_not_walked(monkeypatch):
+    monkeypatch.setattr(garbage, "YOUNG_SECONDS", 0)
+    monkeypatch.setattr(sys, "getallocatedblocks", lambda: blocks)
+    for name in ("freeze", "set_threshold"):
+        monkeypatch.setattr(gc, name, lambda *_: None)
+    monkeypatch.setattr(gc, "collect", lambda generation=2: collected.append(generation))
+    rig, blocks, collected = Rig(clock="manual"), 10_000, []
+
+    async def full_collections(added):
+        nonlocal blocks
+        blocks += added
+        for _ in range(3 * garbage.CHECKS_APART):
+            await asyncio.sleep(0)
+        return collected.count(2)
+
+    async def run():
+        task = asyncio.create_task(garbage.collect_garbage(rig.engine))
+        counts = [await full_collections(0)]
+        await rig.engine.admit_json(batch())
+        counts += [await full_collections(10 * COUNT), await full_collections(100 * COUNT)]
+        task.cancel()
+        return counts
+
+    assert asyncio.run(run()) == [0, 0, 1] and 1 in collected

@@ -4,27 +4,20 @@ It is still all or none: its ids and the room for its payloads are reserved befo
 packet is admitted, so nothing that comes in between can make the rest fail.
 """
 
-from collections.abc import Awaitable, Callable
+from math import inf
 
 from switchd.core.packet import DropReason, Packet
-from switchd.daemon.engine.admission import Admission, Receipt
-from switchd.daemon.engine.listeners import Listeners
-from switchd.daemon.engine.run import Run
+from switchd.daemon.engine.admission import Receipt
+from switchd.daemon.engine.player import STRETCH, Player
 from switchd.protocol.packets import Offer, read_in_stretches
 
-STRETCH = 100  # Packets between two looks at the time.
+NEARLY_FULL = 1000  # With so little room left, the search for the lightest packet is prepared.
 
 
-async def admit_in_turns(
-    body: bytes,
-    flow: str,
-    admission: Admission,
-    run: Run,
-    on: Listeners,
-    give_way: Callable[[], Awaitable[None]],
-) -> Receipt:
+async def admit_in_turns(player: Player, body: bytes, flow: str) -> Receipt:
     """Only one may be under way, and no reset may come between its turns."""
-    index, dropped = run.index, 0
+    admission, port, on, give_way = player.admission, player.run.port, player.on, player.give_way
+    index, dropped, is_prepared = player.run.index, 0, port.overflow != "drop-lightest"
     stretches: list[tuple[list[Offer], int]] = []
     ids: list[str] = []
 
@@ -40,9 +33,13 @@ async def admit_in_turns(
         needed = sum(held for _, held in stretches)
         admission.check_room(needed)
         index.reserved_bytes = needed
-        slot = run.port.slot
+        slot = None
         stretches.reverse()
         while stretches:  # Each is let go once admitted, since freeing all at once takes a while.
+            if not is_prepared and port.pending_packets + NEARLY_FULL > (port.capacity or inf):
+                await player.prepare("overflow")
+                is_prepared = True
+            slot = port.slot if slot is None else slot
             offers, held = stretches.pop()
             index.reserved_bytes -= held
             fresh = admission.ids_for(offers, index.reserved)
@@ -50,7 +47,7 @@ async def admit_in_turns(
             admission.admit_checked(offers, fresh, flow)
             ids += fresh
             await give_way()
-        return Receipt(slot, ids, dropped)
+        return Receipt(port.slot if slot is None else slot, ids, dropped)
     finally:
         index.reserved, index.reserved_bytes = set(), 0
         on.drop.remove(count_drop)

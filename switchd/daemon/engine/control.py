@@ -13,10 +13,9 @@ from switchd.core.timetable import MILLISECOND, Steady
 from switchd.core.units import parse_rate
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.engine.link import BY_REQUEST
+from switchd.daemon.engine.player import STRETCH
 from switchd.protocol.errors import Cause, Refusal
 from switchd.schedulers.registry import create_scheduler
-
-STRETCH = 100  # Packets between two looks at the time.
 
 
 async def change(
@@ -41,6 +40,8 @@ async def change(
         with _blaming("scheduler"):  # In a thread, since it may import a large library.
             fresh = await asyncio.to_thread(create_scheduler, scheduler, allow_files=False)
             check_scheduler(fresh, engine.port.link is not None)
+    if scheduler is not None or up or paused is False:
+        await engine.prepare("picks")
     engine.make_ready()
     if rate is not None:
         _set_rate(engine, rate)
@@ -114,6 +115,8 @@ async def _set_scheduler(engine: Engine, spec: str, fresh: Scheduler) -> None:
     if engine.clock.running and needs_handover(port, fresh):
         engine.announce(scheduler=spec, handover=0)
         handover = Handover(port, fresh)
+        while handover.sort_some():
+            await engine.give_way()
         while port.scheduler is handover:  # Until it is done, or a scheduler has failed.
             engine.announce(handover=STRETCH)
             handover.advance(STRETCH)

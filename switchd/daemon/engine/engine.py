@@ -80,9 +80,7 @@ class Engine(Player):
             async with self.long_work:
                 await self.caught_up()
                 self.make_ready()
-                return await admit_in_turns(
-                    body, flow, self.admission, self.run, self.on, self.give_way
-                )
+                return await admit_in_turns(self, body, flow)
         finally:
             self._waiting_bytes -= len(body)
             self.wake()

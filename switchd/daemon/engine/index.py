@@ -1,13 +1,14 @@
 """Packets by id: those that are pending, and what became of the latest that are not."""
 
+from collections import deque
 from typing import Any
 
 from switchd.core.packet import DropReason, Packet
 from switchd.protocol.limits import HISTORY_PACKETS
 
-_Entry = tuple[
-    Any, ...
-]  # The first six fields of a packet, its size, its drop reason and its slot.
+# The first six fields of a packet, its size, its drop reason and its slot.
+_Entry = tuple[Any, ...]
+GENERATIONS = 10  # Dropping one whole is cheaper than keeping an order, and a small one is quick.
 
 
 class PacketIndex:
@@ -17,9 +18,8 @@ class PacketIndex:
         # For a batch that is being admitted in turns.
         self.reserved: set[str] = set()
         self.reserved_bytes = 0
-        # Two generations: dropping the older whole is cheaper than keeping an order.
         self._recent: dict[str | None, _Entry] = {}
-        self._older: dict[str | None, _Entry] = {}
+        self._older: deque[dict[str | None, _Entry]] = deque()  # Newest first.
         self._prefix = f"{port_name}-"
         self._assigned = 0
 
@@ -53,14 +53,19 @@ class PacketIndex:
         # A plain tuple of numbers and text, which keeps no payload alive and costs the garbage
         # collector nothing.
         recent[id] = (*packet[:6], packet.size, reason, slot)
-        if len(recent) >= HISTORY_PACKETS:
-            self._recent, self._older = {}, recent
+        if len(recent) * GENERATIONS >= HISTORY_PACKETS:
+            self._older.appendleft(recent)
+            self._recent = {}
+            if (len(self._older) - 1) * len(recent) >= HISTORY_PACKETS:
+                self._older.pop()
 
     def describe(self, id: str) -> dict[str, Any] | None:
         entry: _Entry | None
         if packet := self.pending.get(id):
             entry = (*packet[:6], packet.size, None, None)
-        elif (entry := self._recent.get(id) or self._older.get(id)) is None:
+        else:
+            entry = next((x[id] for x in (self._recent, *self._older) if id in x), None)
+        if entry is None:
             return None
         expires, _, _, weight, arrival, flow, size, reason, slot = entry
         state = {

@@ -8,6 +8,7 @@ import asyncio
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from switchd.core.buffer import Purpose, prepare
 from switchd.core.packet import DEFAULT_FLOW, Packet
 from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.daemon.engine.admission import Admission
@@ -19,6 +20,7 @@ from switchd.protocol.errors import Cause, Refusal
 from switchd.protocol.packets import Offer
 
 TURN = 5 * MILLISECOND  # The longest that a catch-up runs before other work gets a turn.
+STRETCH = 32  # In long work, the packets between two looks at the time.
 MOST_STRIDE = 100
 PEER_POLL_SECONDS = 0.001
 
@@ -73,6 +75,12 @@ class Player:
             await asyncio.sleep(0)
             await self.caught_up()
             self._turn_ends = self.clock.now() + TURN
+
+    async def prepare(self, purpose: Purpose) -> None:
+        """Do in turns what the next such question to the buffers would do at once."""
+        for port in self.run.ports:
+            for _ in prepare(port.buffer, purpose):
+                await self.give_way()
 
     def set_paused(self, paused: bool) -> None:
         self.clock.set_paused(paused)

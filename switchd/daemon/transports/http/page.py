@@ -48,6 +48,7 @@ async def get_file(name: str) -> Response:
 )
 async def get_buffer(monitor: Current) -> Response:
     """A sample of the pending packets and of the chain, and the likeliest choices."""
+    await monitor.engine.prepare("picks")
     return as_json(buffer_view(monitor.engine.run))
 
 

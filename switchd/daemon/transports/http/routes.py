@@ -39,8 +39,14 @@ async def _caught_up(request: Request) -> Monitor:
     return monitor
 
 
+async def _totalled(request: Request) -> Monitor:
+    await (await _monitor(request)).engine.prepare("totals")
+    return await _caught_up(request)
+
+
 AsItIs = Annotated[Monitor, Depends(_monitor)]
 Current = Annotated[Monitor, Depends(_caught_up)]
+Totalled = Annotated[Monitor, Depends(_totalled)]
 
 
 def as_json(document: object) -> Response:
@@ -100,7 +106,7 @@ async def withdraw_packet(id: str, monitor: Current) -> Any:
     tags=["port"],
     response_model=models.PortStatus,
 )
-async def get_port(monitor: Current) -> Any:
+async def get_port(monitor: Totalled) -> Any:
     """The totals balance: received = transmitted + pending + dropped."""
     return as_json(monitor.status())
 
@@ -112,7 +118,7 @@ async def get_port(monitor: Current) -> Any:
     response_model=models.PortStatus,
     responses=errors(BAD_BODY | CLOSING | {409: "This kind of link has no such setting"}),
 )
-async def change_port(change: models.Change, monitor: Current) -> Any:
+async def change_port(change: models.Change, monitor: Totalled) -> Any:
     """If any key is refused, nothing changes. Pending packets stay."""
     await control.change(monitor.engine, **change.model_dump())
     return as_json(monitor.status())
@@ -196,7 +202,7 @@ class Exposition(Response):
 @router.get(
     "/metrics", summary="Scrape the Prometheus metrics", tags=["watch"], response_class=Exposition
 )
-async def get_metrics(monitor: Current) -> bytes:
+async def get_metrics(monitor: Totalled) -> bytes:
     """Every name begins with `switchd_`, or with `process_`."""
     return await exposition(monitor.metrics(), monitor.engine.give_way)
 

@@ -1,0 +1,35 @@
+"""When Python's garbage collector runs. Left to itself, it stalls the clock on a full buffer.
+
+Packets are many and in no cycles, so looking at them is wasted. Young objects are therefore looked
+at often, while they are few, and all objects only when memory has grown for another reason.
+"""
+
+import asyncio
+import gc
+import sys
+
+from switchd.daemon.engine.engine import Engine
+
+YOUNG_OBJECTS, NEVER = 5000, 2**30
+YOUNG_SECONDS, CHECKS_APART = 0.2, 25
+BLOCKS_PER_PACKET = 12  # For each port and the optimum; on the high side.
+GROWTH = 1.25
+
+
+async def collect_garbage(engine: Engine) -> None:
+    gc.freeze()  # The imported modules stay for good.
+    gc.set_threshold(YOUNG_OBJECTS, 0, NEVER)
+    usual = sys.getallocatedblocks()
+    while True:
+        for _ in range(CHECKS_APART):
+            await asyncio.sleep(YOUNG_SECONDS)
+            gc.collect(1)  # The threshold counts growth, and there is none while packets turn over.
+        if not engine.long_work.locked() and _blocks_beside_packets(engine) > GROWTH * usual:
+            gc.collect()
+            usual = max(usual, _blocks_beside_packets(engine))
+
+
+def _blocks_beside_packets(engine: Engine) -> int:
+    run = engine.run
+    packets = sum(port.pending_packets for port in run.ports) + len(run.delivery.wire)
+    return sys.getallocatedblocks() - BLOCKS_PER_PACKET * (packets + len(run.shadows.optimum or ()))
