@@ -36,8 +36,8 @@ def _root(
     """
 
 
-def build_app(wanted: str | None = None) -> typer.Typer:
-    """The program with all its commands, or only the `wanted` one, which starts sooner."""
+def build_app(words: list[str] | None = None) -> typer.Typer:
+    """The whole program, or only what this command line needs, which starts sooner."""
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,
@@ -47,8 +47,14 @@ def build_app(wanted: str | None = None) -> typer.Typer:
     )
     app.callback()(_root)
     names = [module.name for module in iter_modules(commands.__path__)]
-    for name in [wanted] if wanted in names else names:
-        app.command(name, cls=Command)(import_module(f"{commands.__name__}.{name}").command)
+    for name in words[:1] if words and words[0] in names else names:
+        module = import_module(f"{commands.__name__}.{name}")
+        if words is not None and name not in words:  # It can only be listed.
+            app.command(name, help=module.command.__doc__)(lambda: None)
+            continue
+        if hasattr(module, "add_options"):
+            module.add_options()
+        app.command(name, cls=Command)(module.command)
     return app
 
 
@@ -56,7 +62,7 @@ def main() -> None:
     if isinstance(sys.stdout, TextIOWrapper):  # Users' text must not crash a narrow code page.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        build_app(sys.argv[1] if len(sys.argv) > 1 else None)(prog_name="switchd")
+        build_app(sys.argv[1:])(prog_name="switchd")
     except BrokenPipeError:
         # The reader has gone, as `head` does; Python must not complain while it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -4,17 +4,15 @@ from collections.abc import Iterator
 from inspect import Parameter
 from typing import Annotated, Any, get_origin
 
-from pydantic import SecretStr
-
 from switchd.cli.arguments import option
-from switchd.daemon.settings import Settings
-from switchd.daemon.settings.fields import Group
 
 _SHORT_NAMES = {"scheduler": ("--scheduler", "-s")}
 
 
 def setting(key: str, heading: str | None = None) -> Any:
     """The flag for one setting."""
+    from switchd.daemon.settings import Settings
+
     field = Settings.model_fields[key]
     assert isinstance(field.json_schema_extra, dict)
     metavar, names = str(field.json_schema_extra["metavar"]), _SHORT_NAMES.get(key, ())
@@ -23,6 +21,11 @@ def setting(key: str, heading: str | None = None) -> Any:
 
 def flags() -> Iterator[Parameter]:
     """A parameter for each setting that has a flag. Values stay text until Settings checks them."""
+    from pydantic import SecretStr
+
+    from switchd.daemon.settings import Settings
+    from switchd.daemon.settings.fields import Group
+
     for group in Settings.__bases__:
         assert issubclass(group, Group)
         for key, field in group.model_fields.items():

@@ -31,6 +31,7 @@ def command(
         raise typer.Exit(1)
 
 
-# typer reads a command's options from its signature.
-*_written, _ = signature(command).parameters.values()
-command.__signature__ = signature(command).replace(parameters=[*_written, *flags()])  # type: ignore[attr-defined]
+def add_options() -> None:
+    """typer reads a command's options from its signature. Loading the settings takes a while."""
+    written = list(signature(command).parameters.values())[:2]
+    command.__signature__ = signature(command).replace(parameters=[*written, *flags()])  # type: ignore[attr-defined]
