@@ -44,6 +44,13 @@ def serve(settings: Settings, announce: Announce) -> Monitor:
         return service.monitor
 
 
+def _stop_signals() -> list[int]:
+    """A closed terminal stops the port in good order too, unless nohup has said otherwise."""
+    hang_up = getattr(signal, "SIGHUP", None)
+    is_heeded = hang_up is not None and signal.getsignal(hang_up) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([hang_up] if hang_up and is_heeded else [])]
+
+
 class Service:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -57,7 +64,7 @@ class Service:
 
     async def run(self, announce: Announce, cleanup: ExitStack) -> None:
         engine, loop = self._engine, asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in _stop_signals():
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(self._signalled))
         for transport in self._transports:
             cleanup.callback(transport.close)

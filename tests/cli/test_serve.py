@@ -30,7 +30,7 @@ def test_the_printed_commands_work_as_pasted(serve):
     assert f"seed {daemon.status()['seed']}" in daemon.stdout
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_signal_sends_what_it_can_and_counts_the_rest(serve, mqtt_client, number):
     arguments = ["--mqtt", "embedded", "--mqtt-port", 0, "--rate", 100, "--grace", 3]
     daemon = serve(*arguments, start_new_session=True).wait_ready()
