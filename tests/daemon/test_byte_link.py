@@ -315,3 +315,13 @@ def test_a_plug_in_that_fails_within_a_slot_replays(switchd_port, tmp_path):
         with pytest.raises(InputError, match="needs a size"):
             port.send(weight=1, deadline=1)
     assert replay(run, allow_files=True)["matches"]
+
+
+def test_the_delay_and_loss_of_a_log_outlast_a_change_of_bandwidth(tmp_path):
+    (log := tmp_path / "log.csv").write_text(
+        "time_s,kbit/s,delay_ms,loss\n0,64,200,10%\n9,8,5,0%\n"
+    )
+    rig = Rig(clock="manual", bandwidth=str(log))
+    rig.change(bandwidth="1Mbit", loss=0.5)
+    status = rig.monitor.status()
+    assert (status["bandwidth"], status["delay_ms"], status["loss"]) == (10**6, 200, 0.5)

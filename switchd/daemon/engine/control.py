@@ -48,6 +48,7 @@ async def change(
     if paused is not None and paused != engine.clock.paused:
         engine.set_paused(paused)
     if steady is not None:
+        wire = _wire_of_log(engine) | {key: x for key, x in wire.items() if x is not None}
         engine.link.set_bandwidth(steady)
         engine.run.set_bandwidth(steady)
         engine.announce(bandwidth=steady.rate)
@@ -95,6 +96,15 @@ def _set_rate(engine: Engine, rate: float) -> None:
     for port in engine.run.ports:
         port.slot_seconds = 1 / engine.clock.timetable.rate
     engine.announce(rate=rate)
+
+
+def _wire_of_log(engine: Engine) -> dict[str, float | None]:
+    """The delay and loss that a bandwidth log gives at present, which outlast the log."""
+    delay, loss = engine.run.delivery.wire.settings_at(engine.clock.time())
+    return {
+        "delay_ms": delay / MILLISECOND if delay and engine.link.delay is None else None,
+        "loss": loss if loss and engine.link.loss is None else None,
+    }
 
 
 def _set_wire(engine: Engine, changes: dict[str, float]) -> None:
