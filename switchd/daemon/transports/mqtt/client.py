@@ -235,7 +235,7 @@ class Client:
                         break
                     if now > pause_at:
                         self.on_pause()
-                        pause_at = monotonic() + 2 * SHORTEST_TURN
+                        pause_at = monotonic() + SHORTEST_TURN
             self.on_pause()
         elif self._put_off_since is None:
             self._put_off_since = monotonic()

@@ -2,7 +2,7 @@
 
 from time import monotonic
 
-SHORTEST_TURN, LONGEST_TURN = 0.001, 0.05
+SHORTEST_TURN, LONGEST_TURN = 0.004, 0.03
 
 
 class Turns:
