@@ -9,6 +9,7 @@ from switchd.lab.wording import (
     describe_link,
     describe_traffic,
     percent,
+    reference_name,
 )
 
 MOST_FLOWS = 12  # Shown without --per-flow.
@@ -80,6 +81,8 @@ def _print_for_reading(document: Document, per_flow: bool) -> None:
         )
     if any(result.get("lost") for result in results):
         remarks.append("Packets lost after the port count towards the gain, but not as delivered.")
+    if best is not None and any(result["dropped"].get("superseded") for result in results):
+        remarks.append(f"The {reference_name(document)} may send packets that were superseded.")
     remarks += describe_hopeless(document)
     if remarks:
         print()
@@ -149,7 +152,7 @@ def _short_row(result: Document, document: Document) -> Document:
             "mean delay": _rounded(result["delay"]["mean"], 1),
             "p99": result["delay"]["p99"],
         }
-    if document["link"]["loss"] != 0:
+    if document["link"]["loss"] != 0 or document["link"]["wire_changes"]:
         row["lost"] = round(result["lost"])
     if counts_bytes:
         row["throughput"] = format_rate(float(f"{result['throughput']:.3g}"))

@@ -1,6 +1,8 @@
 """The options for reading a trace, which `compare`, `provision` and `feed` share."""
 
+from collections.abc import Callable
 from functools import partial
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -33,6 +35,23 @@ Decimal = Annotated[
 ]
 Encoding = Annotated[str | None, _option("NAME", "The table's code page, like cp1251.")]
 
+_READING = {
+    "slot": Slot, "speed": Speed, "classes": Classes, "inner": Inner, "columns": Columns,
+    "deadlines": Deadlines, "decimal": Decimal, "encoding": Encoding,
+}  # fmt: skip
+
+
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command these options. Its last parameter, `**keywords`, takes them for `Reading`."""
+    *written, _ = signature(command).parameters.values()
+    added = (
+        Parameter(name, Parameter.KEYWORD_ONLY, default=getattr(Reading, name), annotation=kind)
+        for name, kind in _READING.items()
+    )
+    # typer reads a command's options from its signature.
+    command.__signature__ = signature(command).replace(parameters=[*written, *added])  # type: ignore[attr-defined]
+    return command
+
 
 def load_trace(
     path: Path, reading: Reading, progress: Progress | None = None
@@ -57,6 +76,8 @@ def load_traffic(
         note(
             f"recorded with {facts['scheduler']}, --seed {facts['seed']}, "
             f"--capacity {facts['capacity']}"
+            + ", --overflow drop-tail"
+            * (facts["overflow"] == "drop-tail")
         )
     for remark in traffic.notes:
         note(remark)

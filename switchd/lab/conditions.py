@@ -14,9 +14,9 @@ from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.core.wire import Wire
 from switchd.schedulers.fifo import Fifo
 from switchd.traffic.link import Link
-from switchd.traffic.link_options import LinkOptions
+from switchd.traffic.link_options import WIRE_OPTIONS, LinkOptions
 from switchd.traffic.source import Warn
-from switchd.traffic.timing import Traffic
+from switchd.traffic.timing import Traffic, WireChange
 from switchd.traffic.trace import Trace
 
 MAX_PIECES = 100_000_000  # Of a whole MTU, in one run.
@@ -33,11 +33,12 @@ class Conditions:
     delay: int | None = None
     jitter: int = 0
     loss: float | None = None
+    wire_changes: tuple[WireChange, ...] = ()
 
     @property
     def has_wire(self) -> bool:
         logs = [change.bandwidth for change in self.changes] + [self.link and self.link.bandwidth]
-        return bool(self.delay or self.jitter or self.loss) or any(
+        return bool(self.delay or self.jitter or self.loss or self.wire_changes) or any(
             log.has_delay or log.has_loss for log in logs if log
         )
 
@@ -133,6 +134,7 @@ class Conditions:
             "delay_ms": None if delay is None else delay / MILLISECOND,
             "jitter_ms": self.jitter / MILLISECOND,
             "loss": self.loss if bandwidth and bandwidth.has_loss else self.loss or 0.0,
+            "wire_changes": len(self.wire_changes),
         }
 
 
@@ -149,12 +151,18 @@ class FarEnd:
             link.bandwidth if link else None,
         )
         self._changes = [change for change in reversed(conditions.changes) if change.bandwidth]
+        self._wire_changes = list(reversed(conditions.wire_changes))
 
     def latency(self, packet: Packet, slot: int) -> int | None:
         """Nanoseconds since the start of the slot in which it came. None if it is lost."""
         while self._changes and self._changes[-1].slot <= slot:
             change = self._changes.pop()
             self._wire.set_bandwidth(change.bandwidth, self._start_of(change.slot))
+        while self._wire_changes and self._wire_changes[-1].slot <= slot:
+            wire_change = self._wire_changes.pop()
+            for name in WIRE_OPTIONS:
+                if (value := getattr(wire_change, name)) is not None:
+                    setattr(self._wire, name, value)
         arrival = self._wire.arrival_of(self._start_of(slot + 1))
         return None if arrival is None else arrival - self._start_of(packet.arrival)
 
@@ -174,6 +182,7 @@ def conditions_for(
         if changes:
             warn("the link that is given replaces the recorded one, with its outages and changes")
         changes = ()
+    wire, wire_changes = _wire_for(options := options.with_file_read(warn), recorded or Traffic())
     if own is not None and timetable is not None:
         warn(
             "the packets' sizes are ignored with --link; give that file to --bandwidth to use them"
@@ -187,7 +196,28 @@ def conditions_for(
         bandwidth = own.bandwidth if options.bandwidth is None else options.bandwidth
         options = replace(options, bandwidth=bandwidth, **kept)
     link = options.byte_link(slot, warn)
-    wire = options.delay_ns, options.jitter_ns, options.loss_share
-    if link is None and trace_slot is None and timetable is None and any(wire):
+    if link is None and trace_slot is None and timetable is None and (any(wire) or wire_changes):
         warn("a slot is taken as 1 ms, to give delays in milliseconds; --slot gives another length")
-    return Conditions(link, tuple(changes), trace_slot, timetable, *wire)
+    return Conditions(
+        link,
+        tuple(changes),
+        trace_slot,
+        timetable,
+        wire.delay,
+        wire.jitter or 0,
+        wire.loss,
+        wire_changes,
+    )
+
+
+def _wire_for(options: LinkOptions, recorded: Traffic) -> tuple[WireChange, tuple[WireChange, ...]]:
+    """What is given, as an option or in a log, holds throughout. The rest is as recorded."""
+    values = options.delay_ns, options.jitter_ns, options.loss_share
+    given: dict[str, Any] = {
+        name: value
+        for name, value in zip(WIRE_OPTIONS, values, strict=True)
+        if options.is_given(name) or getattr(options.bandwidth, f"has_{name}", False)
+    }
+    cleared: dict[str, Any] = dict.fromkeys(given)
+    changes = (change._replace(**cleared) for change in recorded.wire_changes)
+    return recorded.wire._replace(**given), tuple(c for c in changes if c != WireChange(c.slot))

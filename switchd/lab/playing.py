@@ -39,7 +39,7 @@ def play(
     )
     rows = zip(trace.arrivals, trace.weights, trace.deadlines, trace.flows, *optional, strict=False)
     waiting = list(reversed(changes))
-    admit, now = port.admit, -1
+    admit, now = _admit_in_order(trace, port) if trace.keeps_order else port.admit, -1
     for admitted in range(0, len(trace), _BATCH):
         progress((admitted - port.pending_packets) / len(trace))
         for arrival, weight, deadline, flow, id, size, stream in islice(rows, _BATCH):
@@ -57,6 +57,12 @@ def play(
         if not events % _BATCH:
             progress(1 - port.pending_packets / len(trace))
     return Counter(delays)
+
+
+def _admit_in_order(trace: Trace, port: Port) -> Callable[..., Packet]:
+    """For the trace's packets in turn. It stands apart so that other traces pay nothing for it."""
+    orders = zip(trace.in_order or repeat(False), trace.replaces or repeat(False), strict=False)
+    return lambda *packet: port.admit(*packet, *next(orders))  # type: ignore[call-arg]
 
 
 def optimum_by(

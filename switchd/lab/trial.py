@@ -52,8 +52,8 @@ class Trial:
     def __init__(self, trace: Trace, kind: InputClass, marks: list[int], setup: Setup) -> None:
         self._trace, self._kind, self._marks, self._setup = trace, kind, marks, setup
         self._conditions = conditions = setup.conditions
-        # The proofs are for a link that sends one packet in every slot.
-        self._proofs_apply = conditions.link is None and not conditions.changes
+        # The proofs are for a link that sends one packet in every slot, whichever is picked.
+        self._proofs_apply = not (conditions.link or conditions.changes or trace.keeps_order)
         self._gains: list[float] = []
         self._dropped: Counter[str] = Counter()
         self._delays: Counter[int] = Counter()

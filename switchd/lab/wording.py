@@ -50,7 +50,7 @@ def _load(document: Document) -> str:
 def describe_link(document: Document) -> list[str]:
     """Nothing for a plain slot link."""
     link, lines = document["link"], []
-    changes = f", with {link['changes']:,} recorded changes" * bool(link["changes"])
+    changes = f", with {_counted(link['changes'], 'recorded change')}" * bool(link["changes"])
     if link["kind"] == "bytes":
         text = format_rate(link["bandwidth"])
         if link["repeats_seconds"]:
@@ -70,6 +70,9 @@ def describe_link(document: Document) -> list[str]:
         elif value:
             shown = format_share(value) if name == "loss" else format_time(value * MILLISECOND)
             wire.append(f"{name} {shown}")
+    if link["wire_changes"]:
+        start = f"{', '.join(wire) or 'nothing'} at first"
+        wire = [start, f"with {_counted(link['wire_changes'], 'recorded change')}"]
     return lines + [f"After the port: {', '.join(wire)}"] * bool(wire)
 
 

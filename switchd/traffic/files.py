@@ -16,7 +16,7 @@ from switchd.traffic.link import read_link
 from switchd.traffic.load import overloading_slot, warn_of_jump
 from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source, source_of
 from switchd.traffic.tables.header import parse_naming
-from switchd.traffic.timing import Traffic, in_slots, parse_duration
+from switchd.traffic.timing import Traffic, format_duration, in_slots, parse_duration
 from switchd.traffic.trace import Trace
 
 if TYPE_CHECKING:
@@ -164,7 +164,12 @@ class Reading:
     def _explain_slots(self, traffic: Traffic, warn: Warn) -> None:
         if not traffic.arrivals:
             return
-        if self.bandwidth:
+        if self.slot and traffic.slot and self.slot_length() != traffic.slot:
+            warn(
+                f"its slots were {format_duration(traffic.slot)} long, so --slot {self.slot} "
+                "changes the length of every gap and deadline in it"
+            )
+        elif self.bandwidth:
             if not traffic.timed_arrivals and self.slot is None and traffic.slot is None:
                 traffic.notes.append(
                     "the file counts in slots, and with --bandwidth a slot is 1 ms, so they are "
@@ -258,6 +263,11 @@ def read_trace(
         for doubt in doubts:  # One of them may be the cause.
             error.add_note(doubt)
         raise
+    if traffic.link_changes or traffic.wire_changes or any(traffic.wire):
+        doubts.append(
+            "a Trace holds packets only, so the recorded link's outages, changes, delay, jitter "
+            "and loss are left out; the command `switchd compare` uses them"
+        )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return trace

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 from switchd.core.errors import InputError, quote
 from switchd.core.link import LinkChange
@@ -16,6 +16,15 @@ from switchd.traffic.source import Warn
 from switchd.traffic.trace import MAX_ARRIVAL, Trace
 
 UNITS = {"s": SECOND, "ms": MILLISECOND, "us": 1000, "ns": 1}
+
+
+class WireChange(NamedTuple):
+    """What holds after the port from the beginning of `slot`. None leaves a setting as it is."""
+
+    slot: int
+    delay: int | None = None  # In nanoseconds, as is the jitter.
+    jitter: int | None = None
+    loss: float | None = None
 
 
 @dataclass
@@ -29,6 +38,8 @@ class Traffic:
     ids: list[str | None] | None = None
     sizes: list[int | None] | None = None  # Bytes, without the link's overhead.
     streams: list[Hashable] | None = None
+    in_order: list[bool] | None = None
+    replaces: list[bool] | None = None
     timed_arrivals: bool = False
     timed_deadlines: bool = False
     deadlines_are_ends: bool = False  # Timed ones that were given as moments, not as spans.
@@ -37,6 +48,8 @@ class Traffic:
     slot: int | None = None
     link: Any = None  # A ByteLink.
     link_changes: list[LinkChange] = field(default_factory=list)
+    wire: WireChange = field(default=WireChange(0))  # At the start.
+    wire_changes: list[WireChange] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)  # About the file, for a result.
     notes: list[str] = field(default_factory=list)  # How it was read, for the user.
 
@@ -97,6 +110,8 @@ def in_slots(
         traffic.ids,
         traffic.sizes,
         traffic.streams,
+        in_order=traffic.in_order,
+        replaces=traffic.replaces,
         slot=None if link else slot or traffic.suggested_slot or traffic.slot,
         checked=True,
     )

@@ -17,7 +17,17 @@ MAX_ARRIVAL = 5 * MAX_DEADLINE
 
 Row = tuple[int, float, int, str, str | None]
 
-_COLUMNS = ("arrivals", "weights", "deadlines", "flows", "ids", "sizes", "streams")
+_COLUMNS = (
+    "arrivals",
+    "weights",
+    "deadlines",
+    "flows",
+    "ids",
+    "sizes",
+    "streams",
+    "in_order",
+    "replaces",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,7 +35,8 @@ class Trace:
     """Columns of one length, sorted by arrival. Deadlines are relative.
 
     `sizes` are bytes without the link's overhead. Packets of one connection share a key in
-    `streams`. `slot` is the length of a slot in nanoseconds, where that is known.
+    `streams`. `in_order` and `replaces` are as for `Port.admit`, and come from a recording.
+    `slot` is the length of a slot in nanoseconds, where that is known.
     """
 
     arrivals: list[int]
@@ -36,6 +47,8 @@ class Trace:
     sizes: list[int | None] | None = None
     streams: list[Hashable] | None = None
     _: KW_ONLY
+    in_order: list[bool] | None = None
+    replaces: list[bool] | None = None
     slot: int | None = field(default=None, compare=False)
     checked: InitVar[bool] = False  # For readers, which have checked each number already.
 
@@ -110,6 +123,11 @@ class Trace:
     @property
     def load(self) -> float:
         return len(self) / (self.span or 1)
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether some packets wait for older ones of their stream, or replace them."""
+        return any(self.in_order or ()) or any(self.replaces or ())
 
     def input_class(self) -> InputClass:
         """The narrowest class that holds it. Packets with deadline 0 are never pending."""

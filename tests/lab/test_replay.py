@@ -2,6 +2,7 @@ import json
 import signal
 from contextlib import suppress
 from pathlib import Path
+from random import Random
 
 import pytest
 from hypothesis import given
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from switchd import InputError, read_trace
 from switchd.core.packet import DROP_REASONS
 from switchd.lab.replay import replay
+from tests.command_line import call_switchd
 from tests.support import run_switchd, wait_for
 from tests.traffic.damage import damage
 
@@ -39,7 +41,7 @@ def test_a_real_time_run_with_every_kind_of_outcome_replays_to_its_totals(serve,
         daemon.metric("weight_transmitted_total"),
     )
     assert daemon.stop() == 0
-    result = run_switchd("replay", path, "--format", "json")
+    result = call_switchd("replay", path, "--format", "json")
     replayed = json.loads(result.stdout)
     assert (result.returncode, replayed["complete"], replayed["runs"]) == (0, True, 2)
     assert {reason: tally["weight"] for reason, tally in replayed["dropped"].items()} == live
@@ -56,10 +58,63 @@ def test_after_a_kill_it_opens_and_compare_gets_the_live_gain(serve, tmp_path):
     )
     daemon.stop(signal.SIGKILL)
     path.write_bytes(path.read_bytes()[:-9])
-    result = run_switchd("replay", path)
+    result = call_switchd("replay", path)
     assert (result.returncode, "last whole line" in result.stderr) == (0, True)
-    result = run_switchd("compare", path, "-s", "mix-r", "--seed", 5, "--format", "json")
+    result = call_switchd("compare", path, "-s", "mix-r", "--seed", 5, "--format", "json")
     assert json.loads(result.stdout)["results"][0]["gain"] == status["transmitted"]["weight"]
+
+
+@pytest.mark.parametrize("link", [{"bandwidth": "64kbit"}, {"rate": 50}], ids=["bytes", "slots"])
+def test_compare_equals_a_live_run_with_streams_and_changes_after_the_port(
+    switchd_port, mqtt_client, tmp_path, link
+):
+    rules = [
+        {"topic": "state/#", "weight": 2, "deadline_ms": 400, "flow": "state", "latest": True},
+        {"topic": "log/#", "weight": 3, "deadline_ms": 300, "flow": "log"},
+    ]
+    path, random = tmp_path / "run.jsonl", Random(1)
+    port = switchd_port(
+        clock="manual",
+        seed=3,
+        record=path,
+        delay="50ms",
+        loss="20%",
+        mqtt="embedded",
+        mqtt_rules=rules,
+        **link,
+    )
+    wait_for(lambda: port.http.get("/readyz").status_code == 200)
+    client = mqtt_client(int(port.mqtt_url.rpartition(":")[2]))
+    for turn in range(1, 7):
+        for topic in random.choices(["state/a", "state/b", "log/a"], k=12):
+            client.publish(topic, "x" * random.randint(20, 400), qos=0)
+        wait_for(lambda turn=turn: port.status()["received"]["packets"] == 12 * turn)
+        port.step(ms=100)
+        if turn == 3:
+            port.change(delay_ms=5000, loss=0.5)
+    port.step(ms=9000)
+    live = port.status()
+    port.close()
+
+    def compared(*options):
+        run = call_switchd(
+            "compare", path, "-s", "mix-r", "--seed", 3, "--format", "json", *options
+        )
+        assert run.stderr.count("warning") == run.stderr.count("sizes are ignored")
+        return json.loads(run.stdout)["results"][0]
+
+    result = compared()
+    assert result["gain"] == live["transmitted"]["weight"] and result["guarantee"] is None
+    assert result["dropped"] == {why: tally["packets"] for why, tally in live["dropped"].items()}
+    assert result["lost"] == live["lost"]["packets"] > 0 < result["dropped"]["superseded"]
+    assert result["latency_ms"]["max"] > 5000
+    other = compared("--delay", "0ms", "--jitter", "0ms")
+    assert other["lost"] == result["lost"] and other["latency_ms"]["max"] <= 400
+    assert compared("--loss", "0%")["lost"] == 0
+    assert "changes the length of every gap" in call_switchd("compare", path, "--slot", "1s").stderr
+    assert "recorded loss is left out" in call_switchd("provision", path, "-s", "fifo").stderr
+    with pytest.warns(match="holds packets only"):
+        assert any(read_trace(path, bandwidth="64kbit").replaces)
 
 
 def test_an_existing_file_is_not_overwritten_unasked(serve, tmp_path):
@@ -82,7 +137,7 @@ def test_a_plug_in_that_failed_replays_but_its_file_is_run_only_when_allowed(ser
     daemon.step(20)
     assert "ZeroDivisionError" in daemon.status()["scheduler_error"]
     daemon.stop()
-    assert [run_switchd("replay", path, *flag).returncode for flag in ([], ["--allow-files"])] == [
+    assert [call_switchd("replay", path, *flag).returncode for flag in ([], ["--allow-files"])] == [
         2,
         0,
     ]
@@ -111,7 +166,7 @@ def test_a_changed_recording_does_not_pass(tmp_path, old, new, status, words):
     (path := tmp_path / "r.jsonl").write_text(
         (RELEASED / "version-1.jsonl").read_text().replace(old, new)
     )
-    result = run_switchd("replay", path)
+    result = call_switchd("replay", path)
     assert (result.returncode, words in result.stderr) == (status, True)
 
 

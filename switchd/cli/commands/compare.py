@@ -8,6 +8,7 @@ from switchd.cli.output import Format, FormatOption, note, stages, warn
 from switchd.core.errors import InputError
 
 
+@traces.with_reading_options
 def command(
     trace: links.TraceFile,
     scheduler: links.Schedulers = None,
@@ -28,15 +29,8 @@ def command(
     overflow: links.OverflowPolicy = "drop-lightest",
     per_flow: Annotated[bool, option(None, "Give results for each flow.", "--per-flow")] = False,
     report: Annotated[Path | None, option("FILE.html", "Write a report with charts.")] = None,
-    slot: traces.Slot = None,
-    speed: traces.Speed = 1,
-    classes: traces.Classes = None,
-    inner: traces.Inner = False,
-    columns: traces.Columns = None,
-    deadlines: traces.Deadlines = None,
-    decimal: traces.Decimal = None,
-    encoding: traces.Encoding = None,
     format: FormatOption = Format.TABLE,
+    **file_options: Any,
 ) -> None:
     """Run schedulers on a trace, and see how close each comes to the best possible.
 
@@ -57,10 +51,7 @@ def command(
         bandwidth=bandwidth, mtu=mtu, overhead=overhead, size=size,
         delay=delay, jitter=jitter, loss=loss
     )  # fmt: skip
-    reading = Reading(
-        slot, speed, link, classes, deadlines, decimal, encoding,
-        columns=columns, inner=inner, **options.for_reading(),
-    )  # fmt: skip
+    reading = Reading(link=link, **file_options, **options.for_reading())
     # A slip should not show only after a long read.
     count = len(named_schedulers(scheduler or None, reading.bandwidth))
     if report is not None:
@@ -71,7 +62,7 @@ def command(
     policy = links.checked_overflow(overflow, capacity)
     if str(trace) == bandwidth == "-":
         raise InputError("the trace and --bandwidth cannot both come from standard input")
-    options = options.with_file_read(warn, decimal, encoding)
+    options = options.with_file_read(warn, reading.decimal, reading.encoding)
     with stages() as advance:
         reading_share = 1 / (1 + count * runs + optimum)
         packets, traffic = traces.load_traffic(

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Annotated, Any
 
 from switchd.cli import link, traces
@@ -16,6 +17,7 @@ from switchd.core.errors import InputError
 from switchd.core.units import format_rate, format_share, parse_share
 
 
+@traces.with_reading_options
 def command(
     trace: link.TraceFile,
     deliver: Annotated[
@@ -33,15 +35,8 @@ def command(
     runs: link.Runs = 1,
     capacity: link.Capacity = None,
     overflow: link.OverflowPolicy = "drop-lightest",
-    slot: traces.Slot = None,
-    speed: traces.Speed = 1,
-    classes: traces.Classes = None,
-    inner: traces.Inner = False,
-    columns: traces.Columns = None,
-    deadlines: traces.Deadlines = None,
-    decimal: traces.Decimal = None,
-    encoding: traces.Encoding = None,
     format: FormatOption = Format.TABLE,
+    **file_options: Any,
 ) -> None:
     """Find how fast a link must be to deliver a trace's packets in time.
 
@@ -67,16 +62,17 @@ def command(
     named_schedulers(scheduler or None, counts_bytes=True)  # A slip shows before a long read.
     policy = link.checked_overflow(overflow, capacity)
     options = LinkOptions.of(bandwidth=MAX_BANDWIDTH, mtu=mtu, overhead=overhead, size=size)
-    reading = Reading(
-        slot, speed, None, classes, deadlines, decimal, encoding,
-        columns=columns, inner=inner, **options.for_reading(),
-    )  # fmt: skip
+    reading = Reading(**file_options, **options.for_reading())
     with stages() as advance:
         packets, traffic = traces.load_traffic(
             trace, reading, lambda share: advance("reading", 0.02 * share)
         )
-        conditions = conditions_for(packets.slot, options, warn, traffic)
+        conditions = conditions_for(packets.slot, options, warn, replace(traffic, link_changes=[]))
         conditions.check_pieces(packets)
+        if traffic.link_changes:
+            warn("the recorded outages and changes are left out: the answer is for a steady link")
+        if any(wire.loss for wire in (traffic.wire, *traffic.wire_changes)):
+            warn("the recorded loss is left out: the share is of packets sent, and some get lost")
         setup = Setup(seed, runs, capacity, policy, conditions=conditions)
         document = provision(
             packets,
@@ -94,6 +90,7 @@ def command(
     if any(result["bandwidth"] is None for result in results):
         causes = ["a deadline is shorter than one slot"] * (0 in packets.deadlines)
         causes += ["more packets than --capacity may arrive in one slot"] * (capacity is not None)
+        causes += ["a packet that is superseded counts as not sent"] * bool(packets.replaces)
         cause = "; ".join(causes) or "the scheduler leaves packets unsent"
         if not any(result["bandwidth"] for result in results):
             raise OSError(f"no bandwidth delivers {format_share(goal.share)}: {cause}")

@@ -95,7 +95,9 @@ def _of_trace(
             paced = replace(reading, speed=_speed_for(wanted, load, traffic, reading))
             trace, load = paced.trace(traffic, path, lambda message: None), wanted
         digest = _digest((trace.arrivals, trace.weights, trace.deadlines, trace.flows))
-        details = _details(conditions, grid, trace.sizes, trace.streams)
+        details = _details(
+            conditions, grid, trace.sizes, trace.streams, trace.in_order, trace.replaces
+        )
         for seed in grid.seeds:
             setup, link_name = _setup(grid, seed, conditions), _link_name(name, conditions)
             yield Cell(file.name or file.path, load, link_name, setup, trace, digest, details)

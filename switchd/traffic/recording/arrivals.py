@@ -1,11 +1,12 @@
 """What came in during a recording, and what its link did, for other schedulers to run on."""
 
 import sys
+from collections import Counter
 from collections.abc import Hashable, Iterator
 
 from switchd.core.bandwidth import SteadyBandwidth
 from switchd.core.link import LinkChange
-from switchd.core.timetable import SECOND
+from switchd.core.timetable import MILLISECOND, SECOND
 from switchd.traffic.recording.format import (
     Arrival,
     Change,
@@ -16,7 +17,7 @@ from switchd.traffic.recording.format import (
     read_recording,
 )
 from switchd.traffic.source import Warn
-from switchd.traffic.timing import Traffic
+from switchd.traffic.timing import Traffic, WireChange
 from switchd.traffic.trace import check_count
 
 
@@ -27,10 +28,13 @@ def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
     ids: list[str | None] = []
     sizes: list[int | None] = []
     streams: list[Hashable] = []
-    traffic = Traffic(ids=ids, link=settings.byte_link())
+    in_order: list[bool] = []
+    replaces: list[bool] = []
+    traffic = Traffic(ids=ids, link=settings.byte_link(), wire=_wire_of(settings, 0))
     bandwidth, up = None if traffic.link is None else traffic.link.bandwidth, True
-    start = end = withdrawn = 0
-    runs, event, rates, has_wire = 1, None, {settings.rate}, _has_wire(settings)
+    start = end = 0
+    runs, event, rates, schedulers = 1, None, {settings.rate}, {settings.scheduler}
+    dropped: Counter[str] = Counter()
     for _, event in events:
         if isinstance(event, Arrival):
             traffic.arrivals.append(start + event.slot)
@@ -40,6 +44,8 @@ def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
             ids.append(event.id)
             sizes.append(event.size)
             streams.append(event.stream)
+            in_order.append(event.in_order)
+            replaces.append(event.replaces)
             check_count(len(ids))
             end = max(end, start + event.slot + event.deadline)
         elif isinstance(event, Reset):
@@ -48,11 +54,16 @@ def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
                 traffic.link_changes.pop()  # They came after the last deadline of their run.
             if bandwidth is not None or traffic.link_changes or not up:
                 traffic.link_changes.append(LinkChange(start, bandwidth, up))
+            traffic.wire_changes = [
+                change._replace(slot=min(change.slot, start)) for change in traffic.wire_changes
+            ]
         elif isinstance(event, Dropped):
-            withdrawn += event.reason in ("withdrawn", "superseded")
+            dropped[event.reason] += 1
         elif isinstance(event, Change):
             rates.add(event.rate or settings.rate)
-            has_wire |= _has_wire(event)
+            schedulers.add(event.scheduler or settings.scheduler)
+            if (wire := _wire_of(event, start + event.slot)) != WireChange(wire.slot):
+                traffic.wire_changes.append(wire)
             if event.bandwidth is not None:
                 bandwidth = SteadyBandwidth(event.bandwidth)
                 traffic.link_changes.append(LinkChange(start + event.slot, bandwidth))
@@ -63,14 +74,20 @@ def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
             f"the port was reset, so the recording holds {runs} runs; "
             "they are taken one after another"
         )
-    if withdrawn:
-        warn(f"{withdrawn:,} packets were withdrawn or superseded; here they stay pending")
+    if withdrawn := dropped["withdrawn"]:
+        warn(f"{withdrawn:,} packets were withdrawn; here they stay pending")
     if not isinstance(event, End):
         warn("the recording has no end line; it is read up to its last whole line")
-    if has_wire:
-        traffic.notes.append("its delay, jitter and loss are left out, unless given as options")
+    if cut_off := dropped["shutdown"]:
+        traffic.notes.append(
+            f"{cut_off:,} packets were pending when the port stopped; here they may still be sent"
+        )
+    if len(schedulers) > 1:
+        traffic.notes.append("its scheduler was changed in the run; here each runs from the start")
     traffic.sizes = sizes if any(sizes) else None
     traffic.streams = streams if streams.count(None) < len(streams) else None
+    traffic.in_order = in_order if any(in_order) else None
+    traffic.replaces = replaces if any(replaces) else None
     if len(rates) == 1 and settings.link is None:
         traffic.slot = round(SECOND / settings.rate)
     else:
@@ -80,5 +97,9 @@ def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
     return traffic
 
 
-def _has_wire(settings: RunSettings | Change) -> bool:
-    return bool(settings.delay_ms or settings.jitter_ms or settings.loss)
+def _wire_of(line: RunSettings | Change, slot: int) -> WireChange:
+    delay, jitter = (
+        None if time is None else round(time * MILLISECOND)
+        for time in (line.delay_ms, line.jitter_ms)
+    )
+    return WireChange(slot, delay, jitter, line.loss)
