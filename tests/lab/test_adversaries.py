@@ -9,7 +9,7 @@ from switchd.lab.adversaries.pairs import golden_ratio
 from switchd.lab.adversaries.uniform import forced_ratio, offers
 from switchd.schedulers.registry import BUILT_IN
 from switchd.schedulers.switch import RATIO
-from tests.support import run_switchd
+from tests.command_line import call_switchd
 
 
 @pytest.mark.parametrize(("n", "bound"), [(2, 4 / 3), (3, 1.4211), (4, 1.4629)])
@@ -105,10 +105,10 @@ def test_the_two_uniform_games_weights_and_lengths():
 )
 def test_compare_confirms_a_saved_game(game, spec, least, tmp_path):
     options = ("-s", spec, "--format", "json")
-    played = run_switchd("adversary", game, *options, "--steps", 500, "--save", tmp_path / "t.csv")
+    played = call_switchd("adversary", game, *options, "--steps", 500, "--save", tmp_path / "t.csv")
     ratio = json.loads(played.stdout)["trace"]["ratio"]
     compared = json.loads(
-        run_switchd("compare", tmp_path / "t.csv", *options, "--runs", 200).stdout
+        call_switchd("compare", tmp_path / "t.csv", *options, "--runs", 200).stdout
     )
     assert compared["results"][0]["ratio"] == pytest.approx(
         ratio, 0.04 if spec == "mix-r" else 1e-9

@@ -19,7 +19,8 @@ from switchd.traffic.link import Link
 from switchd.traffic.link_options import LinkOptions
 from switchd.traffic.timing import Traffic
 from switchd.traffic.trace import as_trace
-from tests.support import SWITCHD, run_switchd
+from tests.command_line import call_switchd
+from tests.support import SWITCHD
 
 ROWS = [
     (0, 20, 2500, "photo", "a", 2000),
@@ -41,7 +42,7 @@ def table(tmp_path):
 @pytest.mark.parametrize(("mtu", "gains"), [(1500, [20, 20, 20]), (100, [20, 11, 30])])
 def test_the_command_line_and_python_give_the_same_document(table, mtu, gains):
     flags = [f"-s{rule}" for rule in RULES] + ["--runs", 2, "--format", "json"]
-    result = run_switchd("compare", table, "--bandwidth", "8kbit", "--mtu", mtu, *flags)
+    result = call_switchd("compare", table, "--bandwidth", "8kbit", "--mtu", mtu, *flags)
     document = json.loads(result.stdout)
     assert [r["gain"] for r in document["results"]] == gains and not result.stderr
     assert (document["optimum"], document["optimum_kind"]) == (pytest.approx(30.8), "upper-bound")

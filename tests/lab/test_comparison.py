@@ -12,7 +12,7 @@ from switchd.lab.comparison import Setup, compare
 from switchd.lab.estimates import mean_interval
 from switchd.schedulers.registry import BUILT_IN
 from switchd.traffic.trace import as_trace
-from tests.support import run_switchd
+from tests.command_line import call_switchd
 
 TRACE = "arrival,weight,deadline,flow\n0,1,1,=low\n0,2,2,high\n1,2,1,high\n"
 
@@ -24,7 +24,7 @@ def trace(tmp_path):
 
 
 def test_the_json_result(trace):
-    result = run_switchd(
+    result = call_switchd(
         "compare", trace, "-s", "fifo", "-s", "mix-r", "--runs", 400, "--format", "json"
     )
     document = json.loads(result.stdout)
@@ -38,9 +38,9 @@ def test_the_json_result(trace):
 
 
 def test_the_table_and_the_csv(trace):
-    table = run_switchd("compare", trace, "--per-flow").stdout
+    table = call_switchd("compare", trace, "--per-flow").stdout
     assert all(words in table for words in ("Optimum: 4", "guarded", "met N = 2", "=low"))
-    text = run_switchd("compare", trace, "-s", "greedy", "--per-flow", "--format", "csv").stdout
+    text = call_switchd("compare", trace, "-s", "greedy", "--per-flow", "--format", "csv").stdout
     rows = [(row["flow"], row["gain"]) for row in csv.DictReader(text.splitlines())]
     assert rows == [("'=low", "0.0"), ("high", "4.0")]
 
@@ -68,18 +68,18 @@ def test_the_interval_is_students(count):
 
 def test_the_list_of_schedulers():
     listed = {
-        s["name"]: s for s in json.loads(run_switchd("schedulers", "--format", "json").stdout)
+        s["name"]: s for s in json.loads(call_switchd("schedulers", "--format", "json").stdout)
     }
     assert list(listed) == list(BUILT_IN)
     assert {name for name in listed if listed[name]["reconstructed"]} == {
         *("r2b", "modified-greedy", "two-uniform", "englert-westermann", "plan-m", "switch")
     }
-    assert "1.828 on every instance, with memory=true" in run_switchd("schedulers").stdout
+    assert "1.828 on every instance, with memory=true" in call_switchd("schedulers").stdout
 
 
 def test_an_adversary_plays_a_plug_in(tmp_path):
     (tmp_path / "r.py").write_text("class Idle:\n    def choose(self, buffer): return None")
-    result = run_switchd("adversary", "golden", "-s", f"{tmp_path}/r.py:Idle", "--format", "json")
+    result = call_switchd("adversary", "golden", "-s", f"{tmp_path}/r.py:Idle", "--format", "json")
     assert (json.loads(result.stdout)["ratio"], json.loads(result.stdout)["scheduler_gain"]) == (
         None,
         0,
@@ -108,5 +108,5 @@ def test_a_bad_row_is_named(row):
 
 def test_packets_that_no_schedule_could_send_are_named_beside_a_perfect_share():
     table = "time,size,weight,deadline_ms,flow\n0,100,1,500,alarm\n0.1,20000,1,500,photo\n"
-    result = run_switchd("compare", "-", "--bandwidth", "64kbit", "-s", "fifo", input=table)
+    result = call_switchd("compare", "-", "--bandwidth", "64kbit", "-s", "fifo", input=table)
     assert "100.00%" in result.stdout and "1 packet (photo: 1) could not be sent" in result.stdout

@@ -9,7 +9,7 @@ from switchd.lab.comparison import Setup
 from switchd.lab.conditions import Conditions
 from switchd.lab.provision import STEPS, Goal, provision
 from switchd.traffic.trace import as_trace
-from tests.support import run_switchd
+from tests.command_line import call_switchd
 
 
 def least(rows, rule, goal, **setup):
@@ -63,9 +63,9 @@ def test_the_command(tmp_path):
     rows = "".join(f"{100 * n},1,100,1000\n" for n in range(9))
     (tmp_path / "t.csv").write_text(f"time_ms,weight,deadline_ms,size\n{rows}1000,1,0,1000\n")
     command = ["provision", tmp_path / "t.csv", "-s", "fifo", "--overhead", 250, "--deliver"]
-    (result,) = json.loads(run_switchd(*command, "90%", "--format", "json").stdout)["results"]
+    (result,) = json.loads(call_switchd(*command, "90%", "--format", "json").stdout)["results"]
     assert (result["scheduler"], result["bandwidth"], result["delivered"]) == ("fifo", 1e5, 0.9)
-    beyond = run_switchd(*command, "99%")
+    beyond = call_switchd(*command, "99%")
     assert beyond.returncode == 1 and "90.00%" in beyond.stdout
     assert "no bandwidth delivers 99%: a deadline is shorter" in beyond.stderr
-    assert "write 99%" in run_switchd(*command, "99").stderr
+    assert "write 99%" in call_switchd(*command, "99").stderr

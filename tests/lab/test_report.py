@@ -6,7 +6,7 @@ from switchd import byte_link, generate
 from switchd.lab.comparison import Setup, compare
 from switchd.lab.conditions import Conditions
 from switchd.lab.report import render_report
-from tests.support import run_switchd
+from tests.command_line import call_switchd
 
 HOSTILE = "<img src=x onerror=alert(1)>$x$\x1b[31m"
 
@@ -17,7 +17,7 @@ def test_the_report_opens_offline_and_names_stay_text(page, tmp_path, flags):
         rows = [(n // 2, 1 + n % 2 * 8, 1, HOSTILE if n % 2 else "low") for n in range(40)]
         csv.writer(file).writerows([("arrival", "weight", "deadline", "flow"), *rows])
     report = tmp_path / "report.html"
-    result = run_switchd(
+    result = call_switchd(
         "compare", file.name, "-s", "fifo", "-s", "greedy", "--per-flow", "--report", report, *flags
     )
     assert result.returncode == 0 and "\x1b" not in result.stdout
@@ -33,7 +33,7 @@ def test_the_report_opens_offline_and_names_stay_text(page, tmp_path, flags):
 
 def test_a_trace_with_no_packets_still_gets_a_report(tmp_path):
     (tmp_path / "t.csv").write_text("arrival,weight,deadline\n")
-    result = run_switchd("compare", tmp_path / "t.csv", "--report", tmp_path / "r.html")
+    result = call_switchd("compare", tmp_path / "t.csv", "--report", tmp_path / "r.html")
     assert (result.returncode, "no packets" in result.stderr) == (0, True)
 
 

@@ -7,7 +7,7 @@ from switchd.core.guarantee import InputClass
 from switchd.lab.adversaries.expectation import Evaluator
 from switchd.lab.adversaries.inputs import Inputs, trace_of
 from switchd.lab.adversaries.search import search
-from tests.support import run_switchd
+from tests.command_line import call_switchd
 
 
 def searched(spec, steps=4000, seed=0, **kind):
@@ -24,9 +24,9 @@ def plug_in(tmp_path, *lines):
 def test_the_default_search_finds_a_bad_input_and_compare_confirms_it(spec, least, tmp_path):
     options = ("-s", spec, "--format", "json")
     found = json.loads(
-        run_switchd("adversary", "search", *options, "--save", tmp_path / "t").stdout
+        call_switchd("adversary", "search", *options, "--save", tmp_path / "t").stdout
     )
-    compared = json.loads(run_switchd("compare", tmp_path / "t", *options).stdout)
+    compared = json.loads(call_switchd("compare", tmp_path / "t", *options).stdout)
     assert found["exact"] and found["ratio"] >= least
     assert compared["results"][0]["ratio"] == pytest.approx(found["ratio"], rel=1e-12)
 
@@ -87,6 +87,6 @@ def test_a_rule_that_sends_nothing_has_no_finite_ratio(tmp_path):
 )
 def test_bad_options_are_refused(arguments, message, tmp_path):
     (tmp_path / "kept.csv").write_text("kept")
-    result = run_switchd("adversary", *arguments.split(), cwd=tmp_path)
+    result = call_switchd("adversary", *arguments.split(), cwd=tmp_path)
     assert result.returncode == 2 and message in result.stderr
     assert (tmp_path / "kept.csv").read_text() == "kept"

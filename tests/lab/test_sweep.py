@@ -4,6 +4,7 @@ import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 import pytest
@@ -14,8 +15,9 @@ from switchd.lab.sweep.cells import cells_of
 from switchd.lab.sweep.grid import Grid
 from switchd.lab.sweep.journal import Journal
 from switchd.lab.sweep.runner import Sweep
+from tests.command_line import call_switchd
 from tests.servers import Process, accepts_connections
-from tests.support import SWITCHD, free_port, run_switchd
+from tests.support import SWITCHD, free_port
 
 GRID = """
 schedulers = ["mix-r", "guarded", "rule.py:Lightest"]
@@ -39,9 +41,15 @@ def grid(tmp_path):
 
 
 def sweep(*arguments):
-    result = run_switchd("sweep", *arguments)
+    result = call_switchd("sweep", *arguments)
     assert result.returncode == 0, result.stderr
     return result
+
+
+def sweep_here(*arguments):
+    """In a thread, for a run that is not there to test the worker processes."""
+    with patch("switchd.lab.sweep.workers.ProcessPoolExecutor", lambda *_: ThreadPoolExecutor(1)):
+        return sweep(*arguments)
 
 
 def test_a_sweep_gives_a_tidy_table_and_a_plot_and_keeps_what_an_edit_leaves_true(grid):
@@ -64,7 +72,7 @@ def test_a_sweep_gives_a_tidy_table_and_a_plot_and_keeps_what_an_edit_leaves_tru
     grid.with_name("rule.py").write_text(
         "class Lightest:\n    def choose(self, b): return b.oldest()"
     )
-    assert "16 of 24 runs are done" in sweep(grid).stderr
+    assert "16 of 24 runs are done" in sweep_here(grid).stderr
 
 
 def test_a_dask_cluster_gives_the_same_file(grid, tmp_path, cleanup):
@@ -87,7 +95,7 @@ def test_a_dask_cluster_gives_the_same_file(grid, tmp_path, cleanup):
         cleanup.callback(Process(command, tmp_path, cwd=tmp_path).kill)
     scheduler.wait_until(lambda: scheduler.stderr.count("Register worker") == 2)
     sweep(grid, "-o", tmp_path / "far.csv", "--cluster", f"tcp://127.0.0.1:{port}")
-    sweep(grid, "-o", tmp_path / "near.csv")
+    sweep_here(grid, "-o", tmp_path / "near.csv")
     assert (tmp_path / "far.csv").read_bytes() == (tmp_path / "near.csv").read_bytes()
 
 
@@ -107,8 +115,8 @@ def test_an_interrupted_sweep_resumes_to_the_same_result(grid, tmp_path, cleanup
     assert running.stop(number) != 0 and "Traceback" not in running.stderr
     journal.write_text(journal.read_text()[:-5])
     (tmp_path / "go").touch()
-    assert "resuming" in sweep(grid, "-o", tmp_path / "a.csv").stderr
-    sweep(grid, "-o", tmp_path / "b.csv", "--jobs", 1)
+    assert "resuming" in sweep_here(grid, "-o", tmp_path / "a.csv").stderr
+    sweep_here(grid, "-o", tmp_path / "b.csv", "--jobs", 1)
     assert (tmp_path / "a.csv").read_bytes() == (tmp_path / "b.csv").read_bytes()
 
 
@@ -125,22 +133,24 @@ def test_an_interrupted_sweep_resumes_to_the_same_result(grid, tmp_path, cleanup
 )
 def test_a_slip_in_the_grid_is_named_before_any_work(grid, old, new, message):
     grid.write_text(GRID.replace(old, new))
-    result = run_switchd("sweep", grid)
+    result = call_switchd("sweep", grid)
     assert (result.returncode, message in result.stderr) == (2, True)
     assert not list(grid.parent.glob("grid-results*"))
 
 
 def test_a_file_that_is_not_the_sweeps_own_is_left_alone(grid):
-    assert run_switchd("sweep", grid, "-o", grid.with_name("t.csv")).returncode == 2
+    assert call_switchd("sweep", grid, "-o", grid.with_name("t.csv")).returncode == 2
     assert grid.with_name("t.csv").read_text().startswith("time,")
 
 
 def test_a_rerun_replaces_only_what_it_wrote_also_in_an_odd_folder(grid, tmp_path_factory):
     folder = shutil.copytree(grid.parent, tmp_path_factory.mktemp("sweep") / "run (1), a=b")
-    sweep(folder / "grid.toml")
+    sweep_here(folder / "grid.toml")
     (folder / "grid-results.pdf").write_text("a paper")
     assert (
-        run_switchd("sweep", folder / "grid.toml", "--plot", folder / "grid-results.pdf").returncode
+        call_switchd(
+            "sweep", folder / "grid.toml", "--plot", folder / "grid-results.pdf"
+        ).returncode
         == 2
     )
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from switchd import InputError, read_trace
 from switchd.traffic.files import Reading
-from tests.support import run_switchd
+from tests.command_line import call_switchd
 from tests.traffic.damage import damage
 from tests.traffic.frames import (
     MACS,
@@ -136,7 +136,7 @@ def test_dscp_comes_before_vlan_priority_and_a_file_before_both(save, tmp_path):
 def test_the_chosen_slot_overloads_the_link_despite_a_jump_of_years(save):
     frames = [(n * 10**6 + (n > 2000) * 10**17, ethernet(ipv4(46 * (n % 2)))) for n in range(4000)]
     path = save(pcap(frames))
-    result = run_switchd("compare", path, "-s", "fifo", "-s", "greedy", "--format", "json")
+    result = call_switchd("compare", path, "-s", "fifo", "-s", "greedy", "--format", "json")
     fifo, greedy = json.loads(result.stdout)["results"]
     assert "chose slot length 1.8ms" in result.stderr
     assert fifo["share"] < 0.9 < greedy["share"]

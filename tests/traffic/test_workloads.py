@@ -9,7 +9,7 @@ from switchd.core.units import parse_rate
 from switchd.traffic.generation import demo_arrivals
 from switchd.traffic.sized_workloads import SIZED_WORKLOADS
 from switchd.traffic.workloads import WORKLOADS
-from tests.support import run_switchd
+from tests.command_line import call_switchd
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
@@ -21,7 +21,7 @@ def test_a_workload_is_seeded_and_has_the_load_asked_for(name):
         == generate(name, slots=99, seed=1)
         != generate(name, slots=99)
     )
-    assert name in run_switchd("generate", "--help").stdout
+    assert name in call_switchd("generate", "--help").stdout
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_a_bad_workload_is_refused(spec):
 @pytest.mark.parametrize("name", ["t.csv", "t.tsv", "t.jsonl.gz"])
 def test_a_written_trace_reads_back_and_is_not_overwritten(name, tmp_path):
     command = ["generate", "mix", "--seed", 4, "--slots", 50, "-o", tmp_path / name]
-    assert [run_switchd(*command, *more).returncode for more in ([], [], ["--overwrite"])] == [
+    assert [call_switchd(*command, *more).returncode for more in ([], [], ["--overwrite"])] == [
         0,
         2,
         0,
@@ -79,7 +79,7 @@ def test_on_a_byte_link_the_load_is_a_share_of_the_bandwidth(name, options, flow
 @pytest.mark.parametrize("name", SIZED_WORKLOADS)
 @pytest.mark.parametrize("file", ["t.csv", "t.jsonl"])
 def test_a_written_trace_with_sizes_means_the_same_at_any_slot_length(name, file, tmp_path):
-    run_switchd("generate", name, "--seed", 2, "--duration", "20s", "-o", tmp_path / file)
+    call_switchd("generate", name, "--seed", 2, "--duration", "20s", "-o", tmp_path / file)
     for slot in (None, "10ms"):
         made = generate(name, seed=2, duration="20s", slot=slot)
         read = read_trace(tmp_path / file, bandwidth="1Mbit", slot=slot)
