@@ -1,13 +1,14 @@
 """A running port, as a test uses it."""
 
 import json
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
 from switchd.core.errors import InputError
-from switchd.testing.process import DaemonProcess, serve_command
+from switchd.testing.process import START_SECONDS, DaemonProcess, serve_command
 
 Json = dict[str, Any]
 
@@ -15,6 +16,7 @@ Json = dict[str, Any]
 _DEFAULTS = {"mqtt": "off", "grace": 0}
 # These can hold a secret, which a flag would show to other users, or they have no flag.
 _BY_VARIABLE = ("token", "mqtt", "uplink", "mqtt_rules")
+_PAIRS = ("tun", "netns")  # One flag takes both names.
 
 
 class RunningPort:
@@ -106,14 +108,29 @@ def serve(**options: Any) -> RunningPort:
         if key in _BY_VARIABLE:
             text = value if isinstance(value, str) else json.dumps(value)
             variables[f"SWITCHD_{key.upper()}"] = text
+        elif key in _PAIRS and isinstance(value, list | tuple):
+            flags += _as_flags(key, ",".join(value))
         else:
             flags += _as_flags(key.replace("_", "-"), value)
     daemon = DaemonProcess([*serve_command(), *flags], variables)
     try:
-        return RunningPort(daemon, _token(options) or _token(in_file))
+        port = RunningPort(daemon, _token(options) or _token(in_file))
+        _wait_for_brokers(port)
     except BaseException:
         daemon.stop()
         raise
+    return port
+
+
+def _wait_for_brokers(port: RunningPort) -> None:
+    """The banner does not wait for a slow broker, and what a test published by then is lost."""
+    end = time.monotonic() + START_SECONDS
+    while time.monotonic() < end:
+        status = port.status()
+        brokers = filter(None, (status.get("mqtt"), status.get("uplink")))
+        if all(broker["connected"] or broker["error"] for broker in brokers):
+            return
+        time.sleep(0.02)
 
 
 def _as_flags(name: str, value: object) -> list[str]:

@@ -1,5 +1,6 @@
 """The helper that is shipped for users' tests."""
 
+import socket
 import subprocess
 import sys
 
@@ -59,6 +60,12 @@ def test_a_token_rules_and_a_broker(switchd_port, mqtt_client, tmp_path):
     mqtt_client(number_in(port.mqtt_url)).publish("plant/1", b"x")
     assert wait_for(lambda: port.status()["received"]["weight"]) == 5
     assert "does not cover the embedded broker" in port.log
+
+
+def test_it_does_not_return_while_a_broker_may_still_answer(switchd_port):
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        port = switchd_port(mqtt=f"mqtt://127.0.0.1:{mute.getsockname()[1]}", mqtt_version=5)
+        assert port.status()["mqtt"]["error"]
 
 
 def test_the_fixture_stops_its_ports_after_a_failed_test(tmp_path):
