@@ -85,6 +85,8 @@ class Feeder:
         status = await port.status()
         pace: Pace
         if status["clock"] == "manual":
+            if rate is not None:
+                self._warn("--rate changes nothing: the port's clock is manual, and is stepped")
             pace = Stepping(port)
             await self._send_all(_confirmed(send, port) if wait_for_arrival else send, pace)
             await pace.reach(self.end)

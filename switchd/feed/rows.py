@@ -71,7 +71,7 @@ def generated_rows(
     warn: Warn,
 ) -> Iterable[Row]:
     """A workload or a length of None is chosen to suit the link."""
-    size = size or link.size
+    has_own_size, size = size is not None, size or link.size
     if workload is None:
         workload = (
             USUAL_WORKLOAD
@@ -86,6 +86,10 @@ def generated_rows(
         if forever
         else slots or (model.seconds * SECOND // link.slot if model else USUAL_SLOTS)
     )
+    if has_own_size and link.bandwidth is None:
+        warn("--size changes nothing: the port has no --bandwidth")
+    elif has_own_size and has_sizes(workload):
+        warn(f"--size changes nothing: the packets of {workload} have sizes of their own")
     if link.bandwidth is None and not has_sizes(workload):
         return ((*arrival, None, None) for arrival in arrivals(workload, load, seed, slots))
     if link.bandwidth is None:

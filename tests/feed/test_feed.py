@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 
 import pytest
@@ -55,6 +56,17 @@ def test_generated_traffic_is_seeded(serve):
     daemon = serve("--clock", "manual")
     sent = [feed("--to", daemon.url, "--slots", 50, "--seed", seed)["sent"] for seed in (1, 1, 2)]
     assert sent[0] == sent[1] != sent[2]
+
+
+def test_options_that_change_nothing_are_named(serve, trace):
+    def idle(*arguments):
+        result = run_switchd("feed", "--to", daemon.url, *arguments)
+        assert result.returncode == 0
+        return set(re.findall(r"warning: --(\S+) changes nothing", result.stderr))
+
+    daemon = serve("--clock", "manual", "--bandwidth", "64kbit", "--size", 9)
+    assert idle(trace, "--load", 3, "--control", daemon.url, "--speed", 2) == {"load", "control"}
+    assert idle("--slots", 9, "--speed", 2, "--size", 5, "--rate", 5) == {"speed", "size", "rate"}
 
 
 def test_an_endless_feed_ends_on_sigterm_with_its_summary(serve, tmp_path, cleanup):

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_FOR_A_FILE = "slot speed classes inner columns deadlines decimal encoding"
+_FOR_GENERATING = "workload load slots seed"
+_FOR_MQTT = "name control mqtt_password_file mqtt_ca_file mqtt_cert_file mqtt_key_file"
+
 
 def command(
     context: typer.Context,
@@ -109,6 +113,15 @@ def command(
         except InputError as error:
             raise InputError(f"--to {error}") from None
         broker = broker.with_files(mqtt_password_file, mqtt_ca_file, mqtt_cert_file, mqtt_key_file)
+    for is_idle, keys, why in (
+        (trace is None, _FOR_A_FILE, "it is for reading a trace, and none is given"),
+        (trace is not None, _FOR_GENERATING, "it is for generated traffic, and a trace is given"),
+        (forever, "slots", "--forever has no end"),
+        (broker is None, _FOR_MQTT, "it is for MQTT, and --to is an HTTP address"),
+    ):
+        for key in keys.split():
+            if is_idle and key in named:
+                warn(f"--{key.replace('_', '-')} changes nothing: {why}")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
