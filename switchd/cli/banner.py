@@ -60,6 +60,7 @@ def print_totals(monitor: Monitor) -> None:
     if port.link is not None and status["flows"]:
         seconds = port.slot * port.slot_seconds
         print_table([_flow_row(flow, books, seconds) for flow, books in status["flows"].items()])
+        print(f"These rates are means over all {seconds:,.3f} s, idle time included.")
     if (optimum := status["optimum"]) and optimum["weight"]:
         shares = {status["scheduler"]: optimum["share"]}
         shares |= {f"shadow {spec}": shadow["share"] for spec, shadow in status["shadows"].items()}
