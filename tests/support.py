@@ -12,6 +12,9 @@ import pytest
 from switchd import Port, create_scheduler
 
 SWITCHD = [sys.executable, "-m", "switchd"]
+MOST_RESERVED_PORTS = 32  # More than one test uses.
+
+_reserved = []
 
 
 def program(name):
@@ -48,9 +51,19 @@ def run_switchd(*arguments, env=None, **options):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """On Linux the port stays reserved, so no other test is given it while its server is away.
+
+    A socket that is bound and does not listen keeps the kernel from choosing the port. It refuses
+    connections, and lets a server with SO_REUSEADDR listen there.
+    """
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    port = holder.getsockname()[1]
+    _reserved.append(holder)
+    if len(_reserved) > (MOST_RESERVED_PORTS if sys.platform == "linux" else 0):
+        _reserved.pop(0).close()
+    return port
 
 
 def wait_for(condition, timeout=30):

@@ -23,7 +23,7 @@ def test_version():
 
 def test_the_printed_commands_work_as_pasted(serve):
     program("curl"), program("mosquitto_pub")
-    daemon = serve("--mqtt", "embedded", "--mqtt-port", 0)
+    daemon = serve("--mqtt", "embedded", "--mqtt-port", 0).wait_ready()
     for line in re.findall(r"^ +((?:curl|mosquitto_pub) .*)", daemon.stdout, re.MULTILINE):
         subprocess.run(line, shell=True, check=True, timeout=30)
     daemon.wait_received(2)

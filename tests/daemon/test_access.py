@@ -1,7 +1,7 @@
 import json
 import subprocess
 import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -159,7 +159,8 @@ def test_a_real_page_on_another_origin_cannot_inject_or_change(page, serve, clea
             self.send_header("content-type", "text/html")
             self.end_headers()
 
-    other = cleanup.enter_context(HTTPServer(("127.0.0.1", 0), Blank))
+    # With threads, since a browser opens spare connections and says nothing on them.
+    other = cleanup.enter_context(ThreadingHTTPServer(("127.0.0.1", 0), Blank))
     threading.Thread(target=other.serve_forever, daemon=True).start()
     cleanup.callback(other.shutdown)
     page.goto(f"http://127.0.0.1:{other.server_port}")

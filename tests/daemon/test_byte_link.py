@@ -220,7 +220,7 @@ def test_output_comes_at_the_far_end_with_its_size_and_the_time_that_is_left(
     broker = mosquitto()
     daemon = serve(
         "--mqtt", broker.url, "--clock", "manual", "--bandwidth", "8kbit", "--delay", "300ms"
-    )
+    ).wait_ready()
     client = mqtt_client(broker.port, "switchd/port0/out")
     daemon.send([{"deadline_ms": 1000}, {"deadline": 2000}], weight=1, size=100)
     assert len(daemon.step(ms=399)) == 2

@@ -67,7 +67,7 @@ def test_readers_that_stop_reading_hold_nothing_up(serve, mosquitto, mqtt_client
     with socket.create_connection(("127.0.0.1", daemon.port)) as reader:
         reader.sendall(b"GET /v1/events HTTP/1.1\r\nhost: localhost\r\n\r\n")
         for _ in range(40):
-            daemon.send([{"weight": 1, "deadline": 1000, "payload": "x" * 50_000}] * 20)
+            daemon.send([{"weight": 1, "deadline": 10**6, "payload": "x" * 50_000}] * 20)
         wait_for(lambda: daemon.status()["mqtt"]["delivered"] == 800)
         assert daemon.metric("events_missed_total") > 0
         assert_output_is_counted(check(daemon, first))
@@ -174,9 +174,10 @@ def test_a_faulty_plug_in_is_reported_and_replaced(serve, tmp_path, fault):
 
 
 def test_if_the_clock_task_dies_so_does_the_process(serve, mosquitto):
-    # No input can kill the task, so a fault is planted. The stalled broker slows the exit.
+    # No input can kill the task, so a fault is planted. The stalled broker holds up the exit.
     planted = (
         "from switchd.core.optimum import Levels; Levels.play = None\n"
+        "from switchd.daemon.transports.mqtt import local; local.OFFLINE_SECONDS = 60\n"
         "from switchd.cli.main import main; main()"
     )
     broker = mosquitto()
@@ -187,4 +188,5 @@ def test_if_the_clock_task_dies_so_does_the_process(serve, mosquitto):
     broker.signal(signal.SIGSTOP)
     daemon.send({"weight": 1, "deadline": 5})
     wait_for(lambda: daemon.http.get("/healthz").status_code == 503)
+    broker.signal(signal.SIGCONT)
     assert daemon.process.wait(30) == 1 and "the clock task has stopped" in daemon.stderr

@@ -20,6 +20,7 @@ _ISOLATED_START = """
 mkdir -p /run/netns && mount -t tmpfs none /run/netns && ip link set lo up
 shopt -s expand_aliases
 alias sudo=  # A function would put a subshell between `kill $!` and the program.
+sleep() { command sleep $(($1 + 3)); }  # A reader waits for longer on a busy machine.
 """
 
 

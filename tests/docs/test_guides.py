@@ -35,6 +35,8 @@ def test_the_gateway_guide(tmp_path):
 def test_the_bad_link_guide(tmp_path):
     program("iperf3"), program("ping"), program("curl")
     _, printed = follow("bad-link.md", tmp_path, isolated=True)
-    idle, _, scheduled = re.findall(r"5 packets transmitted, (\d) received", printed)
-    assert (idle, scheduled) == ("5", "5")
+    idle, _, scheduled, _ = (
+        re.findall(r"icmp_seq=(\d+) ttl", run) for run in printed.split("PING ")[1:]
+    )
+    assert idle[:5] == scheduled[:5] == ["1", "2", "3", "4", "5"]
     assert "TUN forward:" in printed and "UDP forward: 1 of 1 delivered" in printed

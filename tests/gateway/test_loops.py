@@ -23,6 +23,7 @@ def test_with_a_prefix_it_serves_and_nothing_goes_round(serve, mosquitto, client
     before = skipped(port)
     for _ in range(10):
         device.publish("plant/a", "same")
+    port.wait_received(10)
     wait_for(lambda: skipped(port) >= before + 10)
     assert settled(port)["received"]["packets"] == 10
     assert device.topics(10) == ["far/plant/a"] * 10

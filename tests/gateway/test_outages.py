@@ -36,16 +36,20 @@ def test_all_35_survive_a_cut_in_order_and_the_run_replays(gateway, tmp_path, li
 
 def test_after_a_long_cut_nothing_stale_arrives_and_the_alarm_is_first(gateway):
     rules = [rule("plant/alarm", weight=100), rule("plant/log"), rule(deadline_ms=1000)]
-    site = gateway().start("-s", "greedy", rules=rules)
+    site = gateway().start("-s", "greedy", "--clock", "manual", rules=rules)
     site.relay.stall()
     site.publish("plant/level", range(3))
+    site.port.step(3)
     wait_for(lambda: site.uplink()["waiting"] == 3)
     site.cut()
     site.publish("plant/level", range(48))
     site.publish("plant/log", range(5))
     site.publish("plant/alarm", ["fire"])
-    wait_for(lambda: site.port.status()["dropped"]["expired"]["packets"] == 48)
+    site.port.step(ms=7000)
+    assert site.port.status()["dropped"]["expired"]["packets"] == 48
     site.relay.restore()
+    wait_for(lambda: site.port.status()["up"])
+    site.port.step(10)
     assert losses(site.settled()) == {"unconfirmed": 3}
     assert site.cloud.topics(6) == ["plant/alarm"] + ["plant/log"] * 5
 

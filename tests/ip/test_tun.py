@@ -43,8 +43,18 @@ def test_ping_has_the_delay_twice_and_nothing_else_is_in_the_books(names, link):
     daemon = link("--delay", "20ms")
     assert f"ip netns exec {names[0]} ping -c 5 {FAR}" in daemon.stdout
     assert min(ping(names[0], FAR) + ping(names[1], NEAR)) >= 40
-    wait_for(lambda: not (own := tun(daemon))["forward"]["waiting"] + own["back"]["waiting"])
-    own, received = tun(daemon), daemon.status()["received"]
+
+    def all_answered():  # A ping that had to wait has sent more than three.
+        status = daemon.status()
+        own = counted(status, "tun")
+        return (
+            own["forward"]["received"] == own["back"]["delivered"]
+            and not any(own[way]["waiting"] for way in ("forward", "back"))
+            and status
+        )
+
+    assert_books_balance(status := wait_for(all_answered))
+    own, received = status["tun"], status["received"]
     assert own["forward"]["delivered"] == own["back"]["delivered"] == received["packets"]
     assert received["bytes"] == 84 * received["packets"]
     assert daemon.stop() == 0
@@ -57,7 +67,9 @@ def test_iperf3_gets_no_more_than_the_link_offers(names, link, cleanup, tmp_path
     server = within(names[1], Process, command, tmp_path)
     cleanup.callback(server.kill)
     server.wait_until(lambda: "listening" in server.stdout)
-    report = json.loads(run_in(names[0], "iperf3", "-c", FAR, "-t", 1, "--json"))
+    # The window fits in the kernel's queue, however long the daemon leaves that unread.
+    amount = "--bytes", "1M", "--window", "64K"
+    report = json.loads(run_in(names[0], "iperf3", "-c", FAR, *amount, "--json"))
     status = daemon.status()
     carried = report["end"]["sum_received"]["bytes"]
     assert 0 < carried < status["transmitted"]["bytes"] <= status["offered_bytes"]
@@ -133,6 +145,14 @@ def test_a_second_daemon_is_refused_and_harms_nothing(names, link, serve):
         serve("--netns", f"{(third := new_name())},{names[1]}")
     assert not exists(third)
     ping(names[0], FAR)
+
+
+def test_the_test_helper_takes_the_names_as_a_list(names, switchd_port):
+    devices = switchd_port(netns=names, tun=("near", "far")).status()["tun"]["devices"]
+    assert [(each["namespace"], each["name"]) for each in devices] == [
+        (names[0], "near"),
+        (names[1], "far"),
+    ]
 
 
 def test_an_address_that_is_taken(names, link):

@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -229,7 +230,11 @@ def test_a_terminal_shows_the_bar(table):
     ours, theirs = os.openpty()
     command = [*SWITCHD, "compare", table, "-s", "fifo", "--bandwidth", "8kbit"]
     env = os.environ | {"TERM": "xterm"}
-    result = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, env=env, timeout=120)
-    os.close(theirs)
-    assert b"the bound" in os.read(ours, 2**16) and b"Upper bound: 30.8" in result.stdout
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=theirs, env=env) as process:
+        os.close(theirs)
+        shown = b""  # All of it, since a slow run draws the bar many times.
+        with suppress(OSError):  # That is how Linux tells of the end.
+            while more := os.read(ours, 2**16):
+                shown += more
+        assert b"the bound" in shown and b"Upper bound: 30.8" in process.stdout.read()
     os.close(ours)
