@@ -100,6 +100,8 @@ def by_result(document: Document) -> list[Document]:
 def share_of(result: Document, document: Document) -> float:
     """Of the optimum or the bound; of the weight offered, if that was not computed."""
     share: float | None = result["share"]
+    if document["link"]["kind"] == "bytes" and not result["gain"]:
+        return 0.0  # Even of a bound of 0.
     return result["gain"] / (document["weight"] or 1) if share is None else share
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from switchd import create_scheduler, optimum
+from switchd import SchedulerError, create_scheduler, optimum
 from switchd.core.guarantee import InputClass
 from switchd.lab.adversaries.expectation import Evaluator
 from switchd.lab.adversaries.inputs import Inputs, trace_of
@@ -67,6 +67,11 @@ def test_a_false_guarantee_is_called_broken(tmp_path):
 def test_a_rule_with_its_own_chance_is_not_called_exact(tmp_path):
     spec = plug_in(tmp_path, "r = random.Random(1)", "choose = lambda s, b: s.r.choice(list(b))")
     assert not searched(spec)["exact"]
+
+
+def test_a_rule_that_fails_is_named(tmp_path):
+    with pytest.raises(SchedulerError, match="scheduler Rule failed"):
+        searched(plug_in(tmp_path, "choose = lambda s, b: 1 / 0"))
 
 
 def test_a_rule_that_sends_nothing_has_no_finite_ratio(tmp_path):

@@ -196,6 +196,16 @@ def test_a_sweep_over_bandwidths_with_results_for_each_flow(grid):
     )
 
 
+def test_a_link_that_carries_nothing_in_time_does_not_look_perfect(grid):
+    grid.write_text(
+        'schedulers = ["fifo"]\ntraces = ["t.csv"]\nbandwidth = "8kbit"\nsize = 500\n'
+        'overflow = "drop-tail"'
+    )
+    result = sweep_here(grid)
+    assert result.stdout.count(" 0.00%") == 2 and "100.00%" not in result.stdout
+    assert "overflow changes nothing" in result.stderr
+
+
 def test_an_edit_of_the_link_or_of_a_plug_ins_import_gives_fresh_results(grid):
     grid.write_text(BYTE_GRID.replace("greedy", "rule.py:Lightest"))
     grid.with_name("log.csv").write_text("time_s,kbps\n0,64\n1,128\n")

@@ -1,6 +1,7 @@
 """A scheduler's expected gain on a fixed input: exact, by following every draw, or sampled."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from math import fsum
 from random import Random
 from typing import Any, NamedTuple
@@ -32,6 +33,16 @@ class Steered(Scheduler):
         is_plain = not self._has_own_draw and not isinstance(choice, Mapping)
         drawn = choice if is_plain else self._inner.draw(buffer, random)
         return self._steer(odds, drawn, random)
+
+
+def steered(inner: Scheduler, steer: Callable[[Odds, Any, Random], Any]) -> Steered:
+    """Under the inner scheduler's name, which is the one to give if it fails."""
+    return _steered_class(type(inner).__name__)(inner, steer)
+
+
+@cache
+def _steered_class(name: str) -> type[Steered]:
+    return type(name, (Steered,), {})
 
 
 class Expectation(NamedTuple):
@@ -74,7 +85,7 @@ class Evaluator:
             probability *= odds[choice]
             return choice
 
-        gain = self._play(rows, Port(Steered(self._make(), steer)))
+        gain = self._play(rows, Port(steered(self._make(), steer)))
         return probability * gain
 
     def sampled(self, rows: Sequence[Row], seeds: range) -> Expectation:

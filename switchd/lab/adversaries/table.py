@@ -15,7 +15,7 @@ from typing import Any
 from switchd.core.errors import SchedulerError
 from switchd.core.packet import Packet
 from switchd.core.port import Port
-from switchd.lab.adversaries.expectation import OWN_DRAWS, Odds, Row, Steered
+from switchd.lab.adversaries.expectation import OWN_DRAWS, Odds, Row, steered
 from switchd.lab.estimates import mean
 from switchd.schedulers.registry import create_scheduler
 
@@ -24,7 +24,7 @@ class Table:
     """One play, with the scheduler's gain and all that was released."""
 
     def __init__(self, scheduler: str, seed: int) -> None:
-        self.port = Port(Steered(create_scheduler(scheduler), self._steer), seed=seed)
+        self.port = Port(steered(create_scheduler(scheduler), self._steer), seed=seed)
         self.released: list[Row] = []
         self.gain = 0.0
         self.was_random = False

@@ -44,6 +44,8 @@ def cells_of(grid: Grid, folder: Path, warn: Warn) -> Iterator[Cell]:
         yield from _of_trace(grid, file, folder, links, warn)
     if not grid.workloads and (grid.slots or grid.duration):
         warn("slots and duration change nothing: they are for workloads")
+    if grid.overflow != "drop-lightest" and grid.capacity is None:
+        warn("overflow changes nothing without capacity")
 
 
 def _of_workload(grid: Grid, workload: str, links: Links, warn: Warn) -> Iterator[Cell]:

@@ -22,15 +22,24 @@ def by_flow(rows: list[Row]) -> list[Row]:
     ]
 
 
+def share_shown(row: Row) -> float:
+    """A link that can carry nothing in time must not look perfect, as 0 of 0 would make it."""
+    return 0.0 if "link" in row and not row["optimum"] else float(row["share"])
+
+
 def mean_tables(rows: list[Row]) -> list[tuple[str, list[Row]]]:
     """Each with its title, and a column for each scheduler."""
     on_slots, on_bytes = (
         [row for row in rows if ("link" in row) == kind] for kind in (False, True)
     )
+    on_bytes = [row | {"share": share_shown(row)} for row in on_bytes]
+    # The bound leaves out packets that cannot finish, so a share of it can hide heavy loss.
+    delivered = [row for row in on_bytes if row["packets"] and "flows" not in row]
     flows = sorted(by_flow(rows), key=lambda row: (row["workload"], row["flow"]))
     tables = [
         ("The share of the optimum:" * bool(on_bytes or flows), _means(on_slots, "share")),
         ("The share of the upper bound:", _means(on_bytes, "share")),
+        ("The share of the packets that was delivered:", _means(delivered, "delivered")),
         ("The share of each flow's packets that was delivered:", _means(flows, "delivered")),
     ]
     return [(title, table) for title, table in tables if table]
