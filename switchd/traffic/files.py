@@ -193,25 +193,28 @@ def _is_capture(start: bytes) -> bool:
 
 def trace_of_frame(frame: Any, reading: Reading, warn: Warn) -> Trace:
     """From a DataFrame of pandas or Polars, which is read as the same table in a file would be."""
+    has_header = not parse_naming(reading.columns).in_order  # Labels like 0, 1 pass for a packet.
     if not hasattr(frame, "to_csv"):
-        text = frame.write_csv()
+        text = frame.write_csv(include_header=has_header)
     else:
         if "payload" in frame:  # Only its length counts, which b'…' would change.
             as_text = frame["payload"].map(lambda p: "x" * len(p) if isinstance(p, bytes) else p)
             frame = frame.assign(payload=as_text)
         has_index = any(name is not None and name not in frame for name in frame.index.names)
-        text = frame.to_csv(index=has_index, lineterminator="\n")
+        text = frame.to_csv(index=has_index, header=has_header, lineterminator="\n")
     reading = replace(reading, decimal=reading.decimal or ".", encoding="utf-8")
 
     def by_row(message: str) -> str:
-        message = message.removeprefix("line 1: ")
-        return re.sub(r"\bline (\d+)", lambda line: f"row {int(line[1]) - 2}", message, count=1)
+        message, first = (message.removeprefix("line 1: "), 2) if has_header else (message, 1)
+        return re.sub(r"\bline (\d+)", lambda n: f"row {int(n[1]) - first}", message, count=1)
 
     try:
         with source_of(io.BytesIO(text.encode(errors="replace"))) as source:
             traffic = reading.traffic_in(source, lambda message: warn(by_row(message)))
     except InputError as error:
         raise InputError(f"the DataFrame: {by_row(str(error))}") from None
+    for guess in traffic.guesses:
+        warn(guess)
     return reading.trace(traffic, Path("the DataFrame"), warn)
 
 
@@ -268,6 +271,6 @@ def read_trace(
             "a Trace holds packets only, so the recorded link's outages, changes, delay, jitter "
             "and loss are left out; the command `switchd compare` uses them"
         )
-    for doubt in doubts:
+    for doubt in doubts + traffic.guesses:
         warnings.warn(doubt, stacklevel=2)
     return trace

@@ -52,6 +52,12 @@ class Traffic:
     wire_changes: list[WireChange] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)  # About the file, for a result.
     notes: list[str] = field(default_factory=list)  # How it was read, for the user.
+    guesses: list[str] = field(default_factory=list)  # The notes of which Python warns.
+
+    def guess(self, note: str) -> None:
+        """Note a reading that the file's author may well not have meant."""
+        self.notes.append(note)
+        self.guesses.append(note)
 
 
 def parse_duration(text: str) -> int:

@@ -138,6 +138,12 @@ def test_an_outage_of_a_slot_link_costs_the_optimum_too_and_voids_guarantees():
         (switchd.generate("call", slots=2, slot="20ms"), {"bandwidth": "1Mbit"}, "that coarse"),
         ([(0, 1, 1)], {"mtu": 1500}, "--mtu changes nothing"),
         ([(0, 1, 1)], {"delay": "1s"}, "taken as 1 ms"),
+        (pd.DataFrame({"time": [0.5], "weight": 1, "deadline": 60}), {"slot": "1s"}, "of slots"),
+        (
+            pd.DataFrame({"time": [0, 9000], "weight": 1, "deadline_s": 1}),
+            {"slot": "1s"},
+            "time_ms",
+        ),
     ],
 )
 def test_what_has_no_effect_or_is_assumed_draws_one_warning(packets, options, said):
@@ -161,6 +167,13 @@ def test_what_has_no_effect_or_is_assumed_draws_one_warning(packets, options, sa
 def test_what_cannot_run_is_refused_with_the_cause(packets, options, cause):
     with pytest.raises(InputError, match=cause):
         switchd.compare(packets, **options)
+
+
+def test_a_dataframes_numbered_labels_are_not_a_packet():
+    frame, options = pd.DataFrame([(0, 1, 5), (1, 2, 5)]), {"columns": "arrival,weight,deadline"}
+    assert switchd.optimum(frame, **options) == 3
+    with pytest.raises(InputError, match="row 1: "):
+        switchd.optimum(frame.replace(2, -2), **options)
 
 
 @pytest.mark.parametrize("rows", [[], ROWS])

@@ -82,6 +82,7 @@ def test_each_form_gives_the_clean_files_packets(read, form, chunk, monkeypatch)
         ("arrival,deadline_ms", "0,60", "7,40"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:deadline is read as a number of slots")
 def test_times_become_slots(read, header, first, second):
     text = f"{header},weight\n{first},1\n{second},1\n"
     assert [(row[0], row[2]) for row in read(text, slot="20ms")] == [(0, 3), (7, 2)]

@@ -71,7 +71,8 @@ def command(
         conditions.check_pieces(packets)
         if traffic.link_changes:
             warn("the recorded outages and changes are left out: the answer is for a steady link")
-        if any(wire.loss for wire in (traffic.wire, *traffic.wire_changes)):
+        has_logged_loss = traffic.link is not None and traffic.link.bandwidth.has_loss
+        if has_logged_loss or any(wire.loss for wire in (traffic.wire, *traffic.wire_changes)):
             warn("the recorded loss is left out: the share is of packets sent, and some get lost")
         setup = Setup(seed, runs, capacity, policy, conditions=conditions)
         document = provision(

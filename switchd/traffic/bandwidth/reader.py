@@ -119,6 +119,10 @@ class _Log:
             self._notes.append(f"{repeats:,} rows have the time of the next row, which is used")
         if times[0] and self._timestamp_kind is None and times[0] < _CLOCK_SECONDS * SECOND:
             self._notes.append("its first time is not 0; the link starts with that row")
+        elif times[0] and len(set(rates)) > 1:
+            self._notes.append(
+                "its clock is not matched with the traffic's; the link starts with the first row"
+            )
         log = LoggedBandwidth(
             [times[row] - times[0] for row in kept],
             [rates[row] for row in kept],

@@ -169,7 +169,7 @@ class _Reader:
         elif arrivals.column.unit is None and arrivals.kind == NUMBER and not arrivals.has_units:
             traffic.notes.append(f"{name} has fractions, so it is read as seconds")
         elif doubts.may_be_finer_than_seconds(arrivals):
-            traffic.notes.append(
+            traffic.guess(
                 f"{name} has only whole numbers and no unit, and is read as seconds; "
                 "for milliseconds, name the column time_ms"
             )
@@ -186,7 +186,7 @@ class _Reader:
         if traffic.timed_deadlines:
             return
         if self._arrivals.unit is not None and not deadlines.column.names_unit:
-            traffic.notes.append(
+            traffic.guess(
                 f"{name} is read as a number of slots, though the arrivals are times; "
                 "for milliseconds, name the column deadline_ms"
             )
