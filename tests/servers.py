@@ -140,8 +140,15 @@ class Daemon(RunningPort, Child):
         return self
 
     def wait_received(self, packets):
-        self.wait_until(lambda: self.status()["received"]["packets"] >= packets)
-        assert self.status()["received"]["packets"] == packets
+        """It waits for as long as they keep coming."""
+
+        def received():
+            return self.status()["received"]["packets"]
+
+        while (count := received()) < packets:
+            time.sleep(0.2 if packets - count > 1000 else 0.01)  # Asking slows the daemon.
+            self.wait_until(lambda count=count: received() > count)
+        assert count == packets
 
 
 class Mosquitto(Process):

@@ -30,7 +30,7 @@ def test_photos_that_have_crossed_a_thin_path_do_not_widen_the_window(gateway):
     site.publish("plant/photo", [PHOTO[:10_000]] * 4)
     site.cloud.wait(1)
     site.publish("plant/alarm", ["fire"])
-    arrived = len(site.cloud.messages)
+    arrived = site.uplink()["delivered"]  # The subscriber may not have heard them all yet.
     wait_for(lambda: "plant/alarm" in site.cloud.topics(0))
     assert site.cloud.topics(0).index("plant/alarm") <= arrived + 1
 

@@ -1,3 +1,6 @@
+# setting() loads the daemon's settings, which listing the commands need not do.
+from __future__ import annotations
+
 import os
 from collections.abc import Coroutine, Iterable
 from pathlib import Path
@@ -174,7 +177,7 @@ def _run(work: Coroutine[Any, Any, T]) -> T:
         return runner.run(work)
 
 
-def _print_summary(feeder: "Feeder", format: Format) -> None:
+def _print_summary(feeder: Feeder, format: Format) -> None:
     sent = {"packets": feeder.packets, "weight": feeder.weight}
     if feeder.bytes:
         sent["bytes"] = feeder.bytes
