@@ -7,6 +7,7 @@ import subprocess
 import threading
 import time
 from collections import namedtuple
+from contextlib import suppress
 from pathlib import Path
 from signal import SIGTERM
 from uuid import uuid4
@@ -194,4 +195,8 @@ class MqttClient:
 
     def close(self):
         self.client.disconnect()
-        self.client.loop_stop()
+        self.stop_reading()
+
+    def stop_reading(self):
+        with suppress(AttributeError):  # paho's own race, if its thread ends at that moment.
+            self.client.loop_stop()

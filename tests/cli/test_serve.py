@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import time
+from functools import partial
 
 import pytest
 
@@ -33,7 +34,8 @@ def test_the_printed_commands_work_as_pasted(serve):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGHUP])
 def test_a_signal_sends_what_it_can_and_counts_the_rest(serve, mqtt_client, number):
     arguments = ["--mqtt", "embedded", "--mqtt-port", 0, "--rate", 100, "--grace", 3]
-    daemon = serve(*arguments, start_new_session=True).wait_ready()
+    heed = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)  # The tests may run under nohup.
+    daemon = serve(*arguments, start_new_session=True, preexec_fn=heed).wait_ready()
     client = mqtt_client(daemon.mqtt_port, "switchd/port0/out")
     daemon.send([{"weight": 1, "deadline": 10**6}] * 10_000)
     with daemon.http.stream("GET", "/v1/events"):

@@ -63,7 +63,7 @@ def test_readers_that_stop_reading_hold_nothing_up(serve, mosquitto, mqtt_client
     daemon = serve("--mqtt", broker.url).wait_ready()
     first = clock_reading(daemon)
     subscriber = mqtt_client(broker.port, "switchd/port0/out")
-    subscriber.client.loop_stop()
+    subscriber.stop_reading()
     with socket.create_connection(("127.0.0.1", daemon.port)) as reader:
         reader.sendall(b"GET /v1/events HTTP/1.1\r\nhost: localhost\r\n\r\n")
         for _ in range(40):

@@ -173,8 +173,7 @@ def daemon(folder):
         client.connect("127.0.0.1", int(found[2]))
         client.subscribe("switchd/#")
         client.loop_start()
-        stack.callback(client.loop_stop)
-        stack.callback(client.disconnect)
+        stack.callback(client.disconnect)  # That ends its thread too.
         client.publish("plant/1", "x")
         client.publish("switchd/port0/in", "{}")
         wait_for(lambda: "switchd/port0/errors" in heard)
