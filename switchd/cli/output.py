@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
+from pathlib import Path
 from textwrap import fill
 from typing import Annotated, Any, TextIO
 from unicodedata import combining, east_asian_width
@@ -16,6 +17,7 @@ import typer
 from switchd.core.text import csv_cell, printable
 
 WIDTH = 80
+_NOT_TEXT = [".xlsx", ".xls", ".ods", ".parquet", ".pcap", ".pcapng", ".zip", ".zst", ".xz", ".bz2"]
 
 Rows = Sequence[Mapping[str, object]]
 
@@ -31,6 +33,12 @@ FormatOption = Annotated[Format, typer.Option("--format", help="Print the result
 
 def note(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
+
+
+def warn_if_misnamed(path: Path, kind: str, *also_wrong: str) -> None:
+    """For a table that is written as plain text, whatever its name says."""
+    if path.suffix.lower() in (*_NOT_TEXT, *also_wrong):
+        warn(f"{path} is written as plain {kind}, although its name ends in {path.suffix}")
 
 
 def warn(message: str) -> None:

@@ -1,6 +1,7 @@
 import json
 import re
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -111,3 +112,9 @@ def test_over_mqtt_it_fails_for_its_own_packets_only(
 
 def test_a_bad_address_is_bad_usage(trace):
     assert run_switchd("feed", trace, "--to", "http://127.0.0.1:99999").returncode == 2
+
+
+def test_a_recording_whose_streams_cannot_be_sent_draws_a_warning(serve):
+    recording = Path(__file__).parents[1] / "lab/recordings/version-2-slots.jsonl"
+    result = run_switchd("feed", recording, "--to", serve("--clock", "manual").url)
+    assert result.returncode == 0 and "streams are not sent" in result.stderr

@@ -111,3 +111,18 @@ def test_the_demo_overloads_any_link_with_few_packets(bandwidth):
 def test_options_that_do_not_fit_the_workload_are_refused(name, options, cause):
     with pytest.raises(InputError, match=cause):
         generate(name, **options)
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "is_misnamed"),
+    [
+        ("generate -o", "t.xlsx", True),
+        ("generate -o", "t.csv.gz", False),
+        ("adversary golden --steps 5 --save", "t.csv.gz", True),
+    ],
+)
+def test_plain_text_under_another_formats_name_draws_a_warning(
+    tmp_path, command, name, is_misnamed
+):
+    result = call_switchd(*command.split(), tmp_path / name)
+    assert result.returncode == 0 and ("written as plain CSV" in result.stderr) == is_misnamed

@@ -6,7 +6,16 @@ from typing import Annotated, Any
 import typer
 
 from switchd.cli.arguments import Overwrite, SchedulerSpec, Seed, option
-from switchd.cli.output import Format, FormatOption, note, print_result, print_table, progress, warn
+from switchd.cli.output import (
+    Format,
+    FormatOption,
+    note,
+    print_result,
+    print_table,
+    progress,
+    warn,
+    warn_if_misnamed,
+)
 from switchd.core.errors import InputError
 from switchd.core.guarantee import InputClass
 from switchd.files.targets import check_target, create_file
@@ -74,6 +83,7 @@ def command(
         rows, figures = result.pop("packets", []), result.get("trace", {})
         _show_game(result, format)
     if save is not None:
+        warn_if_misnamed(save, "CSV", ".gz")
         with TextIOWrapper(create_file(save, overwrite=overwrite), "utf-8", newline="") as file:
             csv.writer(file, lineterminator="\n").writerows([COLUMNS, *rows])
         note(f"wrote {len(rows):,} packets to {save}; on that trace the ratio is {_ratio(figures)}")

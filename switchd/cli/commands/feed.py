@@ -20,11 +20,11 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_FOR_A_FILE = "slot speed classes inner columns deadlines decimal encoding"
 _FOR_GENERATING = "workload load slots seed"
 _FOR_MQTT = "name control mqtt_password_file mqtt_ca_file mqtt_cert_file mqtt_key_file"
 
 
+@traces.with_reading_options
 def command(
     context: typer.Context,
     trace: Annotated[
@@ -42,15 +42,7 @@ def command(
     control: Annotated[
         str | None, option("URL", "With MQTT: the port's HTTP address, to follow or step it.")
     ] = None,
-    slot: traces.Slot = None,
-    speed: traces.Speed = 1,
-    classes: traces.Classes = None,
-    inner: traces.Inner = False,
-    columns: traces.Columns = None,
     size: Annotated[int | None, setting("size")] = None,
-    deadlines: traces.Deadlines = None,
-    decimal: traces.Decimal = None,
-    encoding: traces.Encoding = None,
     workload: Annotated[
         str, option("SPEC", "What to generate; see `generate`. On a byte link, gateway or call.")
     ] = "mix",
@@ -67,6 +59,7 @@ def command(
     mqtt_cert_file: Annotated[Path | None, setting("mqtt_cert_file")] = None,
     mqtt_key_file: Annotated[Path | None, setting("mqtt_key_file")] = None,
     format: FormatOption = Format.TABLE,
+    **file_options: Any,
 ) -> None:
     """Send a trace, or generated traffic, to a running port.
 
@@ -94,18 +87,7 @@ def command(
     token = load_token(token, token_file)
     if trace is not None and forever:
         raise InputError("--forever is for generated traffic; leave out the trace")
-    reading = Reading(
-        slot,
-        speed,
-        None,
-        classes,
-        deadlines,
-        decimal,
-        encoding,
-        size=size,
-        columns=columns,
-        inner=inner,
-    )
+    reading = Reading(**file_options, size=size)
     create_workload(workload, load)  # A slip shows before any connection is made.
     named = named_options(context)
 
@@ -117,7 +99,7 @@ def command(
             raise InputError(f"--to {error}") from None
         broker = broker.with_files(mqtt_password_file, mqtt_ca_file, mqtt_cert_file, mqtt_key_file)
     for is_idle, keys, why in (
-        (trace is None, _FOR_A_FILE, "it is for reading a trace, and none is given"),
+        (trace is None, " ".join(file_options), "it is for reading a trace, and none is given"),
         (trace is not None, _FOR_GENERATING, "it is for generated traffic, and a trace is given"),
         (forever, "slots", "--forever has no end"),
         (broker is None, _FOR_MQTT, "it is for MQTT, and --to is an HTTP address"),
@@ -147,6 +129,8 @@ def command(
         rows, total = generated_rows(link, spec, load, seed, length, forever, size, warn), None
     else:
         packets, _ = traces.load_trace(trace, link.adapt(reading))
+        if packets.keeps_order:
+            warn("the recording's streams are not sent: packets may overtake, and replace none")
         rows, total = trace_rows(link, packets), len(packets)
     with progress("Sending", total) as advance:
         feeder = Feeder(rows, advance, warn)

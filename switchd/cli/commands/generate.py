@@ -11,7 +11,7 @@ import typer
 
 from switchd.cli import link
 from switchd.cli.arguments import Overwrite, Seed, option
-from switchd.cli.output import note, progress, warn
+from switchd.cli.output import note, progress, warn, warn_if_misnamed
 from switchd.core.errors import InputError
 from switchd.core.units import format_rate
 from switchd.files.targets import create_file
@@ -88,6 +88,7 @@ def command(
         file: TextIO = sys.stdout
         if output is not None:
             binary = stack.enter_context(create_file(output, overwrite=overwrite))
+            warn_if_misnamed(output, format.upper())
             if output.suffix == ".gz":
                 # With no name or time in it, so that it is the same each run.
                 binary = stack.enter_context(gzip.GzipFile("", "wb", 6, binary, mtime=0))  # type: ignore[assignment]
