@@ -1,13 +1,13 @@
 """The soak's traffic: up to 1,500 packets a second over each of HTTP and MQTT, counted."""
 
-import json
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from random import Random
 
 import httpx
-import paho.mqtt.client as paho
+
+from tests.servers import MqttClient
 
 BATCH, PERIOD_SECONDS = 15, 0.01
 
@@ -69,11 +69,8 @@ class MqttSender(Sender):
             self._flow = flow
             if connect:
                 if self._client is not None:
-                    self._client.disconnect()
-                    self._client.loop_stop()
-                self._client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-                self._client.connect("127.0.0.1", self._port)
-                self._client.loop_start()
+                    self._client.close()
+                self._client = MqttClient(self._port)
 
     def send(self, packets):
         with self._lock:
@@ -81,5 +78,5 @@ class MqttSender(Sender):
             if self._flow is None or (self._flow != "risked" and seen == self._answers_seen):
                 return
             for packet in packets:
-                self._client.publish(f"switchd/port0/in/{self._flow}", json.dumps(packet))
+                self._client.publish(f"switchd/port0/in/{self._flow}", packet, qos=0)
             self.sent[self._flow] += len(packets)

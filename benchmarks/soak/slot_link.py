@@ -107,7 +107,7 @@ class Soak:
 
     def readers_stuck(self):
         subscriber = MqttClient(self.broker.port, "switchd/port0/out")
-        subscriber.client.loop_stop()
+        subscriber.stop_reading()
         with socket.create_connection(("127.0.0.1", self.daemon.port)) as reader:
             reader.sendall(b"GET /v1/events HTTP/1.1\r\nhost: localhost\r\n\r\n")
             time.sleep(FAULT_SECONDS)
