@@ -81,7 +81,8 @@ class Bound:
         else:
             self.tight = False
             self._add(expires, size, packet.weight)
-        self._keep_to_limit()
+        if self._method.size + len(self._left_out) > self._limit:
+            self._keep_to_limit()
 
     def run_until(self, slot: float) -> None:
         """Play every slot before this one; with infinity, until nothing is left."""

@@ -161,10 +161,3 @@ class Buffer:
         if root.height:
             return chain.step_at(root.staircase(), mass)
         return chain.step_in(root.packets, mass)[1]
-
-    def _length_and_chain_at(self, mass: float) -> tuple[int, Packet]:
-        """`chain_at`, and from the same pass the length of the chain."""
-        root = self._tree.root
-        if root.height:
-            return chain.count_above(root.staircase(), 0.0), self.chain_at(mass)
-        return chain.step_in(root.packets, mass)

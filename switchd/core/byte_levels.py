@@ -66,10 +66,12 @@ class ByteLevels:
         if level is None:
             level = self._by_key[key] = _Level(key)
             insort(self.levels, level, key=attrgetter("key"))
-        level.value = max(level.value, value)
+        if value > level.value:
+            level.value = value
         self.size += expires not in level.amounts
         level.put(expires, amount)
-        self.soonest = min(self.soonest, expires)
+        if expires < self.soonest:
+            self.soonest = expires
 
     def send(self, amount: int) -> Iterator[tuple[float, int]]:
         """Gain the densest bytes. Each level below gives up its earliest for those freed above."""

@@ -9,6 +9,7 @@ question costs O(log n), and one that nobody asks costs nothing.
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
+from itertools import chain
 from math import inf
 from typing import Any, Generic, TypeVar
 
@@ -127,8 +128,7 @@ class PacketTree:
         self.size = len(ordered)
 
     def __iter__(self) -> Iterator[Packet]:
-        for packets in self.root.leaves():
-            yield from packets
+        return chain.from_iterable(self.root.leaves())
 
     def __contains__(self, packet: Packet) -> bool:
         node = self.root
@@ -186,11 +186,13 @@ class PacketTree:
         """Take out this very packet. Returns whether it was there."""
         node = self.root
         node.cache = None
+        # Within one class of traffic the first is the usual pick, and needs no comparisons.
+        is_first = node.height and packet is self.head[0]
         while node.height:
-            node = node.left if packet < node.split else node.right
+            node = node.left if is_first or packet < node.split else node.right
             node.cache = None
         packets = node.packets
-        index = bisect_left(packets, packet)
+        index = 0 if is_first else bisect_left(packets, packet)
         if index == len(packets) or packets[index] is not packet:
             return False
         del packets[index]

@@ -9,6 +9,7 @@ from random import Random
 from typing import Any
 
 from switchd.core.buffer import Buffer
+from switchd.core.chain import count_above, step_in
 from switchd.core.guarantee import InputClass
 from switchd.core.packet import Packet
 from switchd.core.port import Overflow, Port
@@ -42,7 +43,10 @@ class _WatchedMixR(MixR):
     n = 1
 
     def draw(self, buffer: Buffer, random: Random) -> Packet:
-        length, packet = buffer._length_and_chain_at(random.random())
+        if (root := buffer._tree.root).height:
+            length, packet = count_above(root.staircase(), 0.0), buffer.chain_at(random.random())
+        else:  # One pass gives both.
+            length, packet = step_in(root.packets, random.random())
         if length > self.n:
             self.n = max(self.n, buffer.chain_rank(last_with_a_chance(buffer)))
         return packet

@@ -20,6 +20,8 @@ from switchd.protocol.errors import Cause, Refusal
 from switchd.protocol.packets import Offer
 
 TURN = 5 * MILLISECOND  # The longest that a catch-up runs before other work gets a turn.
+# Other long work gets less, since a request must wait for several passes of the loop.
+WORK_TURN = 3 * MILLISECOND // 2
 STRETCH = 32  # In long work, the packets between two looks at the time.
 MOST_STRIDE = 100
 PEER_POLL_SECONDS = 0.001
@@ -74,7 +76,7 @@ class Player:
             self.wake()
             await asyncio.sleep(0)
             await self.caught_up()
-            self._turn_ends = self.clock.now() + TURN
+            self._turn_ends = self.clock.now() + WORK_TURN
 
     async def prepare(self, purpose: Purpose) -> None:
         """Do in turns what the next such question to the buffers would do at once."""

@@ -29,14 +29,15 @@ def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
     """Each different cell is read once. An error names the first line that has it."""
     cells = batch.columns[column.index]
     values = {}
-    for cell in dict.fromkeys(cells):
+    is_constant = bool(cells) and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells)
+    for cell in cells[:1] if is_constant else dict.fromkeys(cells):
         try:
             values[cell] = read(cell)
         except InputError as error:
             problem = f"{quote(cell.strip())} {error}" if cell.strip() else "is empty"
             line = batch.lines[cells.index(cell)]
             raise InputError(f"line {line}: {column.name} {problem}") from None
-    return list(map(values.__getitem__, cells))
+    return [*values.values()] * len(cells) if is_constant else list(map(values.__getitem__, cells))
 
 
 def all_at_once(cells: Sequence[str], decoder: Decoder[list[T]]) -> list[T] | None:

@@ -109,7 +109,7 @@ class _Reader:
         self._finish_arrivals()
         if traffic.ids is not None and not any(traffic.ids):
             traffic.ids = None
-        if any(size is not None for size in self._all_sizes):
+        if self._all_sizes.count(None) < len(self._all_sizes):
             traffic.sizes = self._all_sizes
         if self._sizes.were_rounded and self._options.needs_sizes:
             self._warn(

@@ -102,7 +102,8 @@ class IpTransport(Transport):
                 deadline=self._deadlines.get(service),
                 deadline_ms=service.deadline_ms,
                 # With the flow, so that voice does not wait for its first, unrecognised packet.
-                stream=(stream, flow),
+                # The port looks a key up several times, which is quicker with a number.
+                stream=hash((stream, flow)),
             )
         except Refusal as refusal:
             if refusal.cause is Cause.UNAVAILABLE:
