@@ -46,8 +46,10 @@ class Batches:
     async def run(self) -> None:
         turns = Turns()
         while await self._has_work.wait():
+            if self._is_large(self._waiting[0]):  # That takes turns of its own.
+                await self._admit_first()
             with turns as stop:
-                while self._waiting and monotonic() < stop:
+                while self._waiting and not self._is_large(self._waiting[0]) and monotonic() < stop:
                     await self._admit_first()
             if not self._waiting:
                 self._has_work.clear()

@@ -15,12 +15,13 @@ from switchd.daemon.engine.player import TURN
 from switchd.daemon.transports.mqtt.client import Client
 from switchd.daemon.transports.mqtt.outgoing import LossReason, Outgoing
 from switchd.daemon.transports.mqtt.sender import Sender
-from switchd.daemon.transports.mqtt.turns import LONGEST_TURN, Turns
+from switchd.daemon.transports.mqtt.turns import Turns
 from switchd.daemon.transports.mqtt.window import Tuning
 from switchd.protocol.limits import OUTPUT_QUEUE_BYTES, OUTPUT_QUEUE_MESSAGES
 
 CHECK_SECONDS = 0.5
-CLOCK_SECONDS = 0.001  # How often a long run of output lets due slots be played.
+# How often a long run of output lets due slots be played: as a rule, and if the clock is behind.
+CLOCK_SECONDS, BEHIND_SECONDS = 0.001, 0.03
 # A packet may leave the port in its last slot, or late after a stall. It still gets this long.
 GRACE = SECOND // 2
 AGE_AFTER = 20 * MILLISECOND
@@ -154,7 +155,7 @@ class Outbox:
         if monotonic() < self._clock_turn_at:
             return True
         is_on_time = self._engine.catch_up(TURN)
-        self._clock_turn_at = monotonic() + (CLOCK_SECONDS if is_on_time else LONGEST_TURN)
+        self._clock_turn_at = monotonic() + (CLOCK_SECONDS if is_on_time else BEHIND_SECONDS)
         return is_on_time
 
     def _send_next(self, sender: Sender) -> bool:

@@ -2,18 +2,31 @@
 
 from time import monotonic
 
-SHORTEST_TURN, LONGEST_TURN = 0.004, 0.03
+SHORTEST_TURN, LONGEST_TURN = 0.004, 0.2
 
 
 class Turns:
-    """Entering gives the time to stop at: a turn is as long as the wait for it, in bounds."""
+    """Entering gives the time to stop at. Work that was cut short gets as long as it then waited.
+
+    Time in any turn is no waiting, or two of these would drive each other to the longest.
+    """
+
+    _in_turns = 0.0  # The seconds that all have spent so far.
 
     def __init__(self) -> None:
-        self._last_end = monotonic()
+        self._cut_short_at: float | None = None  # In the time outside of turns.
 
     def __enter__(self) -> float:
-        start = monotonic()
-        return start + min(max(start - self._last_end, SHORTEST_TURN), LONGEST_TURN)
+        self._start, self._before = monotonic(), Turns._in_turns
+        waited = 0 if self._cut_short_at is None else _outside(self._start) - self._cut_short_at
+        self._stop = self._start + min(max(waited, SHORTEST_TURN), LONGEST_TURN)
+        return self._stop
 
     def __exit__(self, *error: object) -> None:
-        self._last_end = monotonic()
+        now = monotonic()
+        Turns._in_turns = self._before + now - self._start  # One inside another counts once.
+        self._cut_short_at = _outside(now) if now > self._stop else None
+
+
+def _outside(now: float) -> float:
+    return now - Turns._in_turns
