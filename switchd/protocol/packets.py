@@ -101,30 +101,39 @@ _AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
 
 def read_offers(body: bytes) -> list[Offer]:
     """One packet, a JSON array of them, or JSON Lines."""
-    return [offer for offers, _ in read_in_stretches(body, limits.MAX_BATCH) for offer in offers]
+    offers = _decoded(body, at_once=True)
+    if isinstance(offers, list) and len(offers) == 1:
+        return _checked(offers, None)
+    return next(_in_stretches(offers, limits.MAX_BATCH + 1), ([], 0))[0]
 
 
 def read_in_stretches(body: bytes, length: int) -> Iterator[tuple[list[Offer], int | None]]:
     """The packets, so many at a time, with the position of the first. A lone packet has none."""
+    offers = _decoded(body, at_once=False)
+    if isinstance(offers, list) and len(offers) == 1:
+        yield _checked(offers, None), None
+    else:
+        yield from _in_stretches(offers, length)
+
+
+def _decoded(body: bytes, at_once: bool) -> Iterable[Offer]:
     if len(body) > limits.MAX_MESSAGE_BYTES:
         raise too_large(limits.MAX_MESSAGE_BYTES)
     body = _as_utf8(body)
     start = body.lstrip()[:1]
-    offers: Iterable[Offer]
     try:
         if start != b"[":
-            offers = [_ONE.decode(body)]
-        elif length < limits.MAX_BATCH and len(items := _ITEMS.decode(body)) > 1:
-            offers = _read_each(items)  # Only cutting it up holds the caller for long.
-        else:
-            offers = _MANY.decode(body)
+            return [_ONE.decode(body)]
+        if not at_once and len(items := _ITEMS.decode(body)) > 1:
+            return _read_each(items)  # Cutting it up takes a fraction of the time.
+        return _MANY.decode(body)
     except (DecodeError, RecursionError) as error:
         if not (start == b"{" and _is_several_lines(body)):
             raise _explain(error, body) from None
-        offers = _read_each(filter(bytes.strip, BytesIO(body)))
-    if isinstance(offers, list) and len(offers) == 1:
-        yield _checked(offers, None), None
-        return
+        return _read_each(filter(bytes.strip, BytesIO(body)))
+
+
+def _in_stretches(offers: Iterable[Offer], length: int) -> Iterator[tuple[list[Offer], int]]:
     rest, first = iter(offers), 0
     while stretch := list(islice(rest, length)):
         if first + len(stretch) > limits.MAX_BATCH:

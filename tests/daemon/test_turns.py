@@ -14,6 +14,7 @@ from switchd.daemon.engine.player import STRETCH
 from switchd.daemon.observers.recorder import Recorder
 from switchd.lab.replay import replay
 from switchd.protocol.errors import Refusal
+from switchd.protocol.packets import read_in_stretches, read_offers
 from tests.daemon.rig import Rig
 from tests.servers import assert_books_balance
 
@@ -147,3 +148,16 @@ def test_cycles_are_collected_once_they_add_up_but_a_full_buffer_is_not_walked(m
         return counts
 
     assert asyncio.run(run()) == [0, 0, 1] and 1 in collected
+
+
+@pytest.mark.parametrize(
+    "fault",
+    ['{"weight": -1, "deadline": 1}', '{"wieght": 1}', "7", '{"weight": NaN}', '{"deadline": 1}'],
+)
+def test_a_fault_is_told_in_the_same_words_whether_read_at_once_or_in_stretches(fault):
+    body, errors = b'[{"weight": 1, "deadline": 1}, %b]' % fault.encode(), []
+    for read in (read_offers, lambda body: list(read_in_stretches(body, 1))):
+        with pytest.raises(Refusal, match="item 1") as error:
+            read(body)
+        errors.append(error.value.as_dict())
+    assert errors[0] == errors[1]
