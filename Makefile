@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Modules are compiled when first used, and kept, since tests start switchd hundreds of times.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo quick test lint bench soak fuzz pins
 
 demo: $(VENV)/.has-base
@@ -10,9 +13,8 @@ demo: $(VENV)/.has-base
 quick: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile --quick
 
-# Tests start switchd hundreds of times, and wait a good part of the time.
+# Tests wait a good part of the time, so even two cores can serve three workers.
 test: $(VENV)/.has-test
-	$(BIN)/python -m compileall -q switchd
 	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: $(VENV)/.has-lint
@@ -46,5 +48,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter base,$*),,[$*])"
 	touch $@
