@@ -4,7 +4,7 @@ import os
 import pytest
 
 from switchd import InputError
-from switchd.cli.commands.serve import command
+from switchd.cli.commands.serve import add_options, command
 from switchd.daemon.settings import Settings
 from switchd.daemon.settings.loading import load_settings
 
@@ -77,6 +77,7 @@ def test_a_misspelt_variable_draws_a_warning(load):
 
 
 def test_the_flags_are_the_settings_with_the_same_defaults():
+    add_options()
     flags = {k: p.default for k, p in inspect.signature(command).parameters.items()}
     defaults = Settings().model_dump() | {"seed": None, "mqtt": Settings().mqtt.get_secret_value()}
     del flags["context"], flags["config"], defaults["mqtt_rules"]

@@ -4,7 +4,7 @@ from switchd.daemon.transports.mqtt.turns import LONGEST_TURN, SHORTEST_TURN, Tu
 
 def test_work_that_was_cut_short_gets_as_long_as_other_kinds_of_work_took(monkeypatch):
     monkeypatch.setattr(turns, "monotonic", lambda: now)
-    monkeypatch.setattr(Turns, "_in_turns", 0.0)
+    monkeypatch.setattr(turns, "_time_in_turns", 0.0)
     now, reading, writing = 0.0, Turns(), Turns()
 
     def turn(work, after, runs_out=True):
