@@ -4,9 +4,11 @@ import asyncio
 import gc
 import json
 import sys
+from random import Random
 
 import pytest
 
+from switchd.core import buffer, tree
 from switchd.core.timetable import MILLISECOND
 from switchd.daemon import garbage
 from switchd.daemon.engine import control
@@ -96,6 +98,27 @@ def test_nothing_can_take_the_ids_or_the_room_of_a_batch_under_way():
 
     beside(rig.engine.admit_json(batch({"id": "last"}, payload=10)), compete)
     assert set(refused) == {"id", "payload"} and rig.engine.port.pending.packets == COUNT
+
+
+def test_the_first_overflow_of_a_batch_finds_little_left_to_search(monkeypatch):
+    monkeypatch.setattr(tree, "LEAF_SIZE", 4)
+    searched, of_leaf, counts = [], buffer.LIGHTEST.of_leaf, []
+    monkeypatch.setattr(buffer.LIGHTEST, "of_leaf", lambda x: searched.append(x) or of_leaf(x))
+    lightest = buffer.Buffer.lightest
+
+    def counting(self):
+        searched.clear()
+        packet = lightest(self)
+        counts.append(len(searched))
+        return packet
+
+    monkeypatch.setattr(buffer.Buffer, "lightest", counting)
+    deadlines = Random(1).sample(range(10**6, 10**7), COUNT)
+    body = json.dumps([{"weight": 1, "deadline": deadline} for deadline in deadlines])
+    rig = ticking(capacity=4000)
+    receipt = asyncio.run(rig.engine.admit_json(body.encode()))
+    assert len(counts) == receipt.dropped > 500
+    assert max(counts) < 100  # Of about 1,500 leaves.
 
 
 def test_on_a_manual_clock_a_batch_arrives_in_one_slot():

@@ -17,7 +17,8 @@ NEARLY_FULL = 1000  # With so little room left, the search for the lightest pack
 async def admit_in_turns(player: Player, body: bytes, flow: str) -> Receipt:
     """Only one may be under way, and no reset may come between its turns."""
     admission, port, on, give_way = player.admission, player.run.port, player.on, player.give_way
-    index, dropped, is_prepared = player.run.index, 0, port.overflow != "drop-lightest"
+    index, dropped = player.run.index, 0
+    prepare_below = NEARLY_FULL if port.overflow == "drop-lightest" else 0
     stretches: list[tuple[list[Offer], int]] = []
     ids: list[str] = []
 
@@ -36,9 +37,9 @@ async def admit_in_turns(player: Player, body: bytes, flow: str) -> Receipt:
         slot = None
         stretches.reverse()
         while stretches:  # Each is let go once admitted, since freeing all at once takes a while.
-            if not is_prepared and port.pending_packets + NEARLY_FULL > (port.capacity or inf):
+            if (room := (port.capacity or inf) - port.pending_packets) < prepare_below:
                 await player.prepare("overflow")
-                is_prepared = True
+                prepare_below = int(room) // 4  # Again, since each admission undoes a little.
             slot = port.slot if slot is None else slot
             offers, held = stretches.pop()
             index.reserved_bytes -= held

@@ -121,6 +121,7 @@ async def get_port(monitor: Totalled) -> Any:
 async def change_port(change: models.Change, monitor: Totalled) -> Any:
     """If any key is refused, nothing changes. Pending packets stay."""
     await control.change(monitor.engine, **change.model_dump())
+    await monitor.engine.prepare("totals")  # A change of scheduler can take seconds.
     return as_json(monitor.status())
 
 
