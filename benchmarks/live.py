@@ -64,12 +64,17 @@ def http(folder):
         )
 
 
-def p99_lateness(port):
-    """Interpolated within its bucket, as Prometheus does."""
+def lateness_buckets(port):
+    """Pairs of seconds and the number of slots that were at most so late."""
     series = samples(port.http.get("/metrics").text).items()
-    buckets = [
+    return [
         (float(k[1][1]), v) for k, v in series if k[0] == "switchd_slot_lateness_seconds_bucket"
     ]
+
+
+def p99_lateness(port):
+    """Interpolated within its bucket, as Prometheus does."""
+    buckets = lateness_buckets(port)
     wanted = 0.99 * buckets[-1][1]
     for (low, below), (high, within) in pairwise([(0, 0), *buckets]):
         if within >= wanted:

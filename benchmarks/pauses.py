@@ -4,7 +4,9 @@ import http.client
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from math import inf
 
+from benchmarks.live import lateness_buckets
 from benchmarks.load import packets
 from switchd.testing import serve
 
@@ -23,6 +25,13 @@ def longest_answer(port, request):
         answer.result().raise_for_status()
     connection.close()
     return longest, time.perf_counter() - start
+
+
+def late_slots(port):
+    within = dict(lateness_buckets(port))
+    slots = within[inf]
+    late = (f"{slots - within[ms / 1000]:,.0f} over {ms} ms" for ms in (10, 25, 50))
+    return f"lateness of the {slots:,.0f} slots so far: {', '.join(late)}"
 
 
 def pauses(folder):
@@ -47,6 +56,8 @@ def pauses(folder):
             "a change to mix-r": lambda: call("PATCH", "/v1/port", json={"scheduler": "mix-r"}),
             "a reset": lambda: call("POST", "/v1/port/reset"),
         }.items():
+            if name == "a reset":  # That clears the histogram.
+                yield late_slots(port)
             longest, whole = longest_answer(port, request)
             yield f"{name}: longest pause {longest * 1000:.0f} ms, of {whole * 1000:,.0f} ms in all"
 
