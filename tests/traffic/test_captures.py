@@ -157,6 +157,18 @@ def test_a_cut_off_capture_gives_its_whole_packets(save, name):
         assert len(read_trace(save(CAPTURES[name][:-5]))) == 2
 
 
+@pytest.mark.parametrize("length", [50_000, 2**25])
+def test_a_record_with_a_nonsense_length_is_not_taken_for_the_end_of_a_capture(save, length):
+    # As in Nokia's variant, whose longer headers put the time where the length is looked for.
+    path = save(CAPTURES["plain"] + struct.pack("<4I", 0, 1_700_000_000, length, 60))
+    if length > 2**24:
+        with pytest.raises(InputError, match=r"damaged: a record claims.*editcap"):
+            read_trace(path)
+    else:
+        with pytest.warns(match=r"damaged after packet 3, and the rest is not used.*editcap"):
+            assert len(read_trace(path)) == 3
+
+
 def test_an_encrypted_frame_goes_by_its_wifi_priority(save):
     frames = [wifi(priority, bytes(range(60)), flags=0x41) for priority in range(8)]
     traffic, said = read_with_remarks(save(pcap(spaced(*frames, BEACON), 105)))

@@ -14,6 +14,8 @@ from switchd.core.errors import InputError
 from switchd.core.timetable import SECOND
 
 MAX_RECORD_BYTES = 2**24
+# Some old variants have longer record headers under the usual magic number.
+IF_VARIANT = "If it is a vendor's variant of pcap, convert it: editcap FILE converted.pcapng"
 
 Read = Callable[[int], bytes]
 Frame = tuple[int | None, int, bytes, int]  # Nanoseconds, link type, data, length on the wire.
@@ -24,6 +26,10 @@ _PACKET_LAYOUTS = {pcapng.PCAPNG_BT_EPB: "8x5I", pcapng.PCAPNG_BT_PB: "8xH2x4I"}
 
 class CutOff(Exception):
     """The file ends in the middle of a record."""
+
+
+class BadRecord(CutOff):
+    """A record runs past the end of the file, and is longer than its own frame."""
 
 
 def frames(start: bytes, read: Read) -> Iterator[Frame]:
@@ -63,9 +69,9 @@ def _pcap(read: Read) -> Iterator[Frame]:
     while len(record := read(size)) == size:  # As _exactly does, without a call for each frame.
         seconds, ticks, captured, length = unpack(record)
         if captured > MAX_RECORD_BYTES:
-            raise _damaged(f"a record claims {captured:,} bytes")
+            raise _damaged(f"a record claims {captured:,} bytes. {IF_VARIANT}")
         if len(data := read(captured)) < captured:
-            raise CutOff
+            raise BadRecord if captured > length else CutOff
         yield seconds * SECOND + ticks * tick, link_type, data, length
     if record:
         raise CutOff

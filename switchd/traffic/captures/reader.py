@@ -7,7 +7,7 @@ from typing import cast
 
 from switchd.core.errors import InputError
 from switchd.core.timetable import SECOND
-from switchd.traffic.captures.container import CutOff, frames
+from switchd.traffic.captures.container import IF_VARIANT, BadRecord, CutOff, frames
 from switchd.traffic.captures.link_types import (
     READERS,
     WIFI_ENCRYPTED,
@@ -63,10 +63,16 @@ def _read_frames(
                 unknown[link_type] += 1
             times.append(time)
             sizes.append(length or len(data) or 1)
-    except CutOff:
+    except CutOff as end:
         if not times:
             raise InputError("the capture is cut off before its first whole packet") from None
-        warn(f"the capture is cut off; its {len(times):,} whole packets are used")
+        if isinstance(end, BadRecord):
+            warn(
+                f"the capture is damaged after packet {len(times):,}, and the rest is not used. "
+                + IF_VARIANT
+            )
+        else:
+            warn(f"the capture is cut off; its {len(times):,} whole packets are used")
     check_count(len(times))
     if unknown:
         problem = (
