@@ -1,5 +1,6 @@
 """What tests in every folder need."""
 
+import gc
 import os
 import shutil
 import socket
@@ -81,3 +82,16 @@ def port_with(packets, scheduler="mix-r", **options):
     for weight, deadline in packets:
         port.admit(weight, deadline)
     return port
+
+
+def left_in_cycles(work):
+    """The types of what only a garbage collection would free. The daemon seldom runs a full one."""
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        work()
+        gc.collect()
+        return {type(item).__name__ for item in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()

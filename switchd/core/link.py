@@ -1,6 +1,7 @@
 """A link that counts bytes, and how many it offers before each slot: docs/reference/link.md."""
 
 from collections.abc import Callable, Hashable, Iterable
+from copy import copy
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -98,7 +99,7 @@ class Supply:
         self.start = start
         self._bandwidth = link.bandwidth
         self._numerator, self._denominator = link.slot.as_integer_ratio()
-        self._remembered: Callable[[int], int] = lru_cache(REMEMBERED_SLOTS)(self.before)
+        self._remembered: Callable[[int], int] | None = None
 
     def before(self, slot: int) -> int:
         """The number of bytes before this slot, which is also the position of its first."""
@@ -107,6 +108,8 @@ class Supply:
 
     def before_each(self, slots: Iterable[int]) -> Iterable[int]:
         """For a caller that asks about the same slots again and again."""
+        if self._remembered is None:  # Of a copy, since a cycle would outlive this bandwidth.
+            self._remembered = lru_cache(REMEMBERED_SLOTS)(copy(self).before)
         return map(self._remembered, slots)
 
     def slot_of(self, position: int) -> int:

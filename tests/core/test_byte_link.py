@@ -13,7 +13,7 @@ from switchd.core.link import ByteLink
 from switchd.core.scheduler import Drop
 from switchd.schedulers.registry import BUILT_IN
 from tests.core.test_literal_link import assert_balanced
-from tests.support import port_with
+from tests.support import left_in_cycles, port_with
 
 
 def link(rate=8000, **options):
@@ -276,3 +276,15 @@ def test_round_robin_shares_bytes_by_weight_per_byte_whatever_the_sizes(mtu):
     port.run_until(2000)
     sent = Counter({flow: page.transmitted.bytes for flow, page in port.flows.items()})
     assert sent == pytest.approx({"a": 50_000, "b": 50_000, "c": 100_000}, rel=0.05)
+
+
+def test_an_earlier_bandwidth_is_freed_without_the_garbage_collector():
+    port = Port(create_scheduler("plan-edf"), link=link())
+
+    def change_often():
+        for rate in range(8000, 8010):
+            port.admit(1, 1000, size=100)
+            port.run_until(port.slot + 10)
+            port.set_bandwidth(SteadyBandwidth(rate))
+
+    assert "_SteadySupply" not in left_in_cycles(change_often)

@@ -3,14 +3,15 @@
 import asyncio
 import signal
 import socket
+from contextlib import suppress
 
 import psutil
 import pytest
 
-from switchd.daemon.transports.mqtt.client import Client
+from switchd.daemon.transports.mqtt.client import BrokerError, Client
 from switchd.protocol.broker import BrokerAddress
 from tests.servers import MqttClient
-from tests.support import free_port, wait_for
+from tests.support import free_port, left_in_cycles, wait_for
 
 IN = "switchd/port0/in"
 PACKET = {"weight": 1, "deadline": 1}
@@ -82,6 +83,24 @@ def test_nagle_is_off_on_the_clients_socket(mosquitto):
             client.disconnect()
 
     assert asyncio.run(option(BrokerAddress.parse(mosquitto().url)))
+
+
+@pytest.mark.parametrize("accepted", [True, False])
+def test_an_ended_connection_is_freed_without_the_garbage_collector(mosquitto, accepted):
+    url, used = mosquitto().url if accepted else f"mqtt://127.0.0.1:{free_port()}", []
+
+    async def connect_and_lose():
+        client = Client(BrokerAddress.parse(url), "test", "5", 60, None)
+        with suppress(BrokerError):
+            await client.connect()
+            client.on_message = client.on_answer = lambda *_: client.write()
+            client.on_pause = client.may_read = client.write
+            used.append(client.publish("photo", bytes(10**6), 1, False, None))
+            client.abort("the path was cut")
+        await asyncio.sleep(0)
+
+    assert "Client" not in left_in_cycles(lambda: asyncio.run(connect_and_lose()))
+    assert bool(used) == accepted
 
 
 SLOW_SCHEDULER = """

@@ -75,10 +75,10 @@ class Client:
         self, address: BrokerAddress, name: str, version: str, keepalive: int, will: Will | None
     ) -> None:
         self.address, self.version, self._keepalive = address, version, keepalive
-        self.on_message: Callable[[paho.MQTTMessage], None] = lambda message: None
+        self.on_message: Callable[[paho.MQTTMessage], None] = _ignore
         # For a publish or a probe: its number, and why it was refused if it was.
-        self.on_answer: Callable[[int, str | None], None] = lambda number, refusal: None
-        self.on_pause: Callable[[], None] = lambda: None  # After reading, and now and then in it.
+        self.on_answer: Callable[[int, str | None], None] = _ignore
+        self.on_pause: Callable[[], None] = _ignore  # After reading, and now and then in it.
         self.may_read: Callable[[], bool] = lambda: True
         self.limits = Limits()
         self.round_trip = 0.0
@@ -94,6 +94,7 @@ class Client:
         self._put_off_since: float | None = None  # Until a probe has been answered.
         self._last_probe, self._probed_at = 0, monotonic()
         self._paho = self._new_paho(name, will)
+        self.ended.add_done_callback(self._drop_callbacks)
 
     def _new_paho(self, name: str, will: Will | None) -> paho.Client:
         address = self.address
@@ -121,12 +122,20 @@ class Client:
         client.on_unsubscribe = self._unsubscribed
         return client
 
+    def _drop_callbacks(self, _: object) -> None:
+        """Their cycles would keep the unacknowledged messages until a full garbage collection."""
+        client = self._paho
+        client.on_connect = client.on_disconnect = client.on_message = _ignore
+        client.on_publish = client.on_subscribe = client.on_unsubscribe = _ignore
+        client.on_socket_register_write = _ignore
+        self.on_message = self.on_answer = self.on_pause = _ignore
+        self.may_read = lambda: False
+
     async def connect(self) -> None:
         """The session is clean: a kept one would replay old packets with deadlines as new."""
-        try:
-            await in_thread(self._open_socket)
-        except (OSError, ValueError) as error:
-            raise BrokerError(str(error) or type(error).__name__) from None
+        if failure := await in_thread(self._open_socket):
+            self.abort(failure)
+            raise BrokerError(failure)
         asked = monotonic()
         try:
             self._watch_socket()
@@ -138,12 +147,17 @@ class Client:
             raise
         self.round_trip = monotonic() - asked
 
-    def _open_socket(self) -> None:
+    def _open_socket(self) -> str | None:
+        """Returns why it failed. An exception that crossed threads would be left in a cycle."""
         properties = None
         if self.version == "5":
             properties = new_properties(PacketTypes.CONNECT, {"ReceiveMaximum": RECEIVE_MAXIMUM})
         host, port = self.address.host, self.address.port
-        self._paho.connect(host, port, self._keepalive, properties=properties)
+        try:
+            self._paho.connect(host, port, self._keepalive, properties=properties)
+        except (OSError, ValueError) as error:
+            return str(error) or type(error).__name__
+        return None
 
     def _watch_socket(self) -> None:
         stream: Any = self._paho.socket()
@@ -317,6 +331,10 @@ class Client:
     def _subscribed(self, _: Any, __: Any, number: int, codes: list[ReasonCode], said: Any) -> None:
         if (answer := self._subscribing.pop(number, None)) is not None:
             answer.set_result(codes)
+
+
+def _ignore(*_: Any) -> None:
+    pass
 
 
 def new_properties(packet_type: int, values: dict[str, Any]) -> Properties:

@@ -8,7 +8,9 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 def second_handle(stream: Any) -> socket.socket:
@@ -48,17 +50,16 @@ def keep_partial_writes(websocket: Any) -> None:
     websocket.send = send_or_block
 
 
-async def in_thread(work: Callable[[], None]) -> None:
+async def in_thread(work: Callable[[], T]) -> T:
     """Unlike asyncio's own threads, this one does not hold up the exit while a look-up hangs."""
-    result: concurrent.futures.Future[None] = concurrent.futures.Future()
+    result: concurrent.futures.Future[T] = concurrent.futures.Future()
 
     def run() -> None:
         if result.set_running_or_notify_cancel():
             try:
-                work()
-                result.set_result(None)
+                result.set_result(work())
             except Exception as error:
                 result.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    await asyncio.wrap_future(result)
+    return await asyncio.wrap_future(result)
