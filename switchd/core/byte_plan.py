@@ -60,12 +60,12 @@ class _LatestStart(Balance):
     """The balance at a packet is the last position from which it, and all before, could be sent."""
 
     def __init__(self, supply: Supply) -> None:
-        self.supply = supply
-        super().__init__(self._balances)
+        def balances(leaf: list[Packet]) -> tuple[int, list[int]]:
+            sizes = list(accumulate(map(_REMAINING, leaf)))
+            return -sizes[-1], list(map(sub, supply.before_each(map(_EXPIRES, leaf)), sizes))
 
-    def _balances(self, leaf: list[Packet]) -> tuple[int, list[int]]:
-        sizes = list(accumulate(map(_REMAINING, leaf)))
-        return -sizes[-1], list(map(sub, self.supply.before_each(map(_EXPIRES, leaf)), sizes))
+        super().__init__(balances)
+        self.supply = supply
 
 
 class BytePlan(Plan):

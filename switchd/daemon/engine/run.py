@@ -82,6 +82,7 @@ class Run:
     def shut_down(self) -> None:
         self.port.shut_down()
         self.delivery.shut_down()
+        self.last_sent = None  # Or its payload would stay until a full garbage collection.
 
     def _admitted(self, packet: Packet) -> None:
         self.index.add(packet)
