@@ -21,6 +21,8 @@ def pytest_addoption(parser):
 def _quick(request, monkeypatch):
     """Starting Python, a broker or a browser is what takes the time."""
     if request.config.getoption("--quick"):
+        if "browser" in request.fixturenames:  # A skip inside Playwright leaves its loop running.
+            pytest.skip("not quick")
         monkeypatch.setattr(subprocess.Popen, "__init__", lambda *_, **__: pytest.skip("not quick"))
 
 
