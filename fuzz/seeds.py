@@ -44,7 +44,8 @@ def packed() -> list[bytes]:
 
 
 def classes() -> list[bytes]:
-    return re.findall(rb"(?s)```toml\n(.*?)```", (ROOT / "docs" / "classes.md").read_bytes())
+    page = ROOT / "docs" / "reference" / "classes.md"
+    return re.findall(rb"(?s)```toml\n(.*?)```", page.read_bytes())
 
 
 def bandwidth() -> list[bytes]:
