@@ -11,7 +11,7 @@ COMPILED_TESTS ?= tests/core tests/schedulers tests/lab tests/release tests/traf
 # Modules are compiled when first used, and kept, since tests start switchd hundreds of times.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo quick test compiled test-compiled lint bench soak fuzz pins
+.PHONY: demo quick test test-slow compiled test-compiled lint bench soak fuzz pins
 
 demo: $(VENV)/.has-base
 	$(BIN)/switchd serve --demo --rate 200
@@ -21,7 +21,10 @@ quick: $(VENV)/.has-test
 
 # Tests wait a good part of the time, so even two cores can serve three workers.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 3 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest -n 3 -m slow
 
 # The package as pip installs it, beside copies of the tests and the benchmarks.
 compiled: | $(BIN)/python

@@ -37,6 +37,7 @@ def test_the_gateway_guide(tmp_path):
     assert deployed == {key: shown[key] for key in deployed}
 
 
+@pytest.mark.slow
 def test_the_bad_link_guide(tmp_path):
     program("iperf3"), program("ping"), program("curl"), program("mosquitto_pub")
     _, printed = follow("bad-link.md", tmp_path, isolated=True)
