@@ -13,13 +13,14 @@ from switchd.core.link.timetable import SECOND
 from switchd.core.port.failure import check_scheduler
 from switchd.core.port.port import Overflow
 from switchd.lab.conditions import Conditions
-from switchd.lab.hopeless import hopeless_packets
+from switchd.lab.far_end import margins_of
 from switchd.lab.inputs import Options, Packets, prepare
 from switchd.lab.playing import optimum_by
 from switchd.lab.simulation import SchedulerLike, fresh_scheduler, warn_of_marks
 from switchd.lab.tcp_limit import warn_of_tcp
 from switchd.lab.trial import Setup as Setup
 from switchd.lab.trial import Trial
+from switchd.lab.unsendable import unsendable_packets
 from switchd.traffic.load import busy_slots
 from switchd.traffic.trace import Trace
 
@@ -33,7 +34,7 @@ Stages = Callable[[str, float], None]
 
 
 def named_schedulers(schedulers: Schedulers, counts_bytes: bool) -> dict[str, SchedulerLike]:
-    """By their names in results. One that cannot run is refused now, not after long work."""
+    """Return the schedulers by their names in results. Refuse now any that cannot run."""
     if schedulers is None:
         return {s: s for s in USUAL_SCHEDULERS if not counts_bytes or fresh_scheduler(s).on_bytes}
     named = dict(schedulers) if isinstance(schedulers, Mapping) else {}
@@ -54,19 +55,20 @@ def named_schedulers(schedulers: Schedulers, counts_bytes: bool) -> dict[str, Sc
 def compare(
     trace: Trace, schedulers: Schedulers, setup: Setup, progress: Stages = lambda *_: None
 ) -> Document:
-    """The document that `switchd compare --format json` prints, but for its `source`."""
+    """Return what `switchd compare --format json` prints, but for its `source`."""
     conditions, kind = setup.conditions, trace.input_class()
     counts_bytes = conditions.link is not None
     named = named_schedulers(schedulers, counts_bytes)
     setup = replace(setup, with_flows=setup.with_flows or conditions.is_timed)
     marks = _marks(trace, conditions) if setup.with_curves else []
+    margins = margins_of(trace, conditions)
     results: list[Document] = []
 
     def advance(stage: str, share: float) -> None:
         progress(stage, (len(results) + share) / (len(named) + setup.with_optimum))
 
     for name, rule in named.items():
-        trial = Trial(trace, kind, marks, setup)
+        trial = Trial(trace, kind, margins, setup, marks)
         summary = trial.run(partial(fresh_scheduler, rule), partial(advance, name))
         results.append({"scheduler": name, **summary})
     best = curve = best_kind = None
@@ -74,7 +76,9 @@ def compare(
         best_kind, stage = (
             ("upper-bound", "the bound") if counts_bytes else ("exact", "the optimum")
         )
-        *curve, best = optimum_by(trace, [*marks, inf], conditions, partial(advance, stage))
+        *curve, best = optimum_by(
+            trace, [*marks, inf], conditions, margins, partial(advance, stage)
+        )
         for result in results:
             result["share"], result["ratio"] = score(result["gain"], best, len(trace))
     document = {
@@ -95,7 +99,7 @@ def compare(
         has_expired = any(r["dropped"]["expired"] or r["dropped"]["late"] for r in results)
         document |= {"cannot_finish": {}, "in_outage": {}}
         if has_expired:
-            too_slow, in_outage = hopeless_packets(trace, conditions)
+            too_slow, in_outage = unsendable_packets(trace, conditions, margins)
             document["cannot_finish"] = dict((too_slow + in_outage).most_common())
             document["in_outage"] = dict(in_outage.most_common())
     if setup.with_curves:
@@ -106,7 +110,7 @@ def compare(
 
 
 def _load(trace: Trace, conditions: Conditions) -> Document:
-    """From the first arrival to the last. The load is None if the link offers nothing then."""
+    """Measure the load from the first arrival to the last. It is None if nothing is offered."""
     load: float | None = trace.load
     rates = {}
     if (link := conditions.link) is not None:

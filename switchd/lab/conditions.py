@@ -12,7 +12,7 @@ from switchd.core.link.timetable import MILLISECOND, SECOND
 from switchd.core.link.wire_driver import slot_start
 from switchd.core.port.port import Overflow, Port
 from switchd.core.scheduler import Scheduler
-from switchd.schedulers.fifo import Fifo
+from switchd.lab.link_history import LinkHistory
 from switchd.traffic.link import Link as SlotTimes
 from switchd.traffic.link_options import ARRIVAL_ON_A_TIMETABLE, LinkOptions, whole_loss_doubt
 from switchd.traffic.scenario import Scenario, Values, overlaid
@@ -26,7 +26,7 @@ MAX_PIECES = 100_000_000  # Of a whole MTU, in one run.
 
 @dataclass(frozen=True)
 class Conditions:
-    """With nothing set, a slot link with nothing after the port."""
+    """Describes the link and the wire of a run. The default is a slot link with no wire."""
 
     link: ByteLink | None = None
     changes: tuple[LinkChange, ...] = ()
@@ -53,7 +53,7 @@ class Conditions:
 
     @property
     def slot_length(self) -> Any:
-        """In nanoseconds, which may be a fraction. It does not hold with a timetable."""
+        """A slot's nanoseconds, which may be a fraction. It does not hold with a timetable."""
         return self.link.slot if self.link else self.slot or MILLISECOND
 
     @property
@@ -112,18 +112,11 @@ class Conditions:
         return Port(scheduler, capacity=capacity, overflow=overflow, seed=seed, link=self.model)
 
     def bytes_offered(self, start: int, end: int) -> int:
-        """What a byte link can carry from one slot up to another."""
-        port, offered = self.port(Fifo()), []
-        for slot in (start, end):
-            for change in self.changes:
-                if port.slot <= change.slot < slot:
-                    port.change(change)
-            port.run_until(slot)
-            offered.append(port.offered_bytes)
-        return offered[1] - offered[0]
+        """Return what a byte link can carry from one slot up to another."""
+        return LinkHistory(self.model, self.changes).offered(start, end)
 
     def bytes_of(self, trace: Trace) -> int:
-        """What the packets take on the link, with the overhead and headers."""
+        """Return the bytes that the packets take on the link, with the overhead and headers."""
         sizes: Any = trace.sizes or ()
         link = self.model
         if link.header:
@@ -176,7 +169,7 @@ def conditions_for(
     recorded: Traffic | None = None,
     timetable: SlotTimes | None = None,
 ) -> Conditions:
-    """What the user asked for. A recording's own link fills in what they left out."""
+    """Build the conditions from the user's options. A recording's link fills in the rest."""
     own: ByteLink | None = recorded.link if recorded else None
     changes: Sequence[LinkChange] = recorded.link_changes if recorded else ()
     slot = own.slot if own and recorded and trace_slot in (None, recorded.slot) else trace_slot
@@ -282,7 +275,7 @@ def _in_phases(conditions: Conditions, scenario: Scenario, has_bandwidth: bool) 
 
 
 def _wire_for(options: LinkOptions, recorded: Traffic) -> tuple[WireChange, tuple[WireChange, ...]]:
-    """What is given, as an option or in a log, holds throughout. The rest is as recorded."""
+    """Return the wire and its changes: as recorded, except what an option or a log sets."""
     values = (
         options.delay_ns,
         options.jitter_ns,

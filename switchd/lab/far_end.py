@@ -4,7 +4,8 @@ from switchd.core.link.effects import Crossing, effects_in
 from switchd.core.link.wire import Wire
 from switchd.core.link.wire_driver import WireDriver
 from switchd.core.packet import Packet
-from switchd.core.port.port import Port, kernel_of
+from switchd.core.port.port import Port
+from switchd.core.port.wiring import attach_wire
 from switchd.lab.conditions import Conditions
 from switchd.traffic.trace import Trace
 
@@ -19,14 +20,21 @@ class FarEnd:
             Wire(delay, jitter, loss, seed, bandwidth, effects=conditions.effects),
             conditions.start_of,
         )
-        if port and (resender := self._driver.carry(conditions.model, seed)):
-            resender.before_draw, kernel_of(port).departures.resender = self._follow, resender
+        if port is not None:
+            attach_wire(self._driver, [port], seed)
+        if self._driver.resender is not None:
+            self._driver.resender.before_draw = self._follow
         self._duplicated = self._corrupted = 0
         self._bandwidths = [(c.slot, c.bandwidth) for c in conditions.changes[::-1] if c.bandwidth]
         self._wire_changes = list(reversed(conditions.wire_changes))
 
+    @property
+    def resent_bytes(self) -> int:
+        """The bytes that TCP has sent in vain. The port's books count each piece once."""
+        return 0 if self._driver.resender is None else self._driver.resender.bytes
+
     def latency(self, packet: Packet, slot: int) -> int | None:
-        """Nanoseconds since the start of the slot in which it came. None if it is lost."""
+        """Return the nanoseconds from the packet's first slot to the far end; None if lost."""
         crossing = self.cross(packet, slot)
         if crossing.arrival is None or not crossing.is_intact:
             return None
@@ -41,7 +49,7 @@ class FarEnd:
         return crossing
 
     def delay_at(self, slot: int) -> int:
-        """The delay that is in force as this slot begins, before jitter."""
+        """Return the delay that is in force as this slot begins, before jitter."""
         self._follow(slot)
         return self._driver.wire.settings_at(self._start_of(slot))[0]
 
@@ -63,7 +71,7 @@ class FarEnd:
 
 
 def margins_of(trace: Trace, conditions: Conditions) -> list[int]:
-    """For each packet, the slots of its deadline that the delay takes. Empty if none do."""
+    """List the slots that the delay takes of each deadline. Empty with deadlines at departure."""
     if conditions.deadline_at == "departure":
         return []
     far_end, length = FarEnd(conditions, 0, None), conditions.slot_length

@@ -24,7 +24,7 @@ Watch = Callable[[Packet, int], object]
 
 @final
 class Chances:
-    """Notes the most packets to which Mix-R gives a chance in one slot: its theorem's N."""
+    """Finds the N of Mix-R's theorem: the most packets that had a chance in one slot."""
 
     def __init__(self, port: Port) -> None:
         self.most, self._buffer = 1, port.buffer
@@ -37,33 +37,30 @@ class Chances:
 
 
 @final
-class _Delays:
-    """Counts transmitted packets by the slots that they waited."""
+class Delays:
+    """Counts transmitted packets by the slots that they waited, and passes each to `watch`."""
 
-    def __init__(self, watch: Watch | None) -> None:
-        self.counts: dict[int, int] = {}
-        self._watch = watch
+    def __init__(self, by_flow: bool = False, watch: Watch | None = None) -> None:
+        self.flows: dict[str, dict[int, int]] = {}  # Empty unless `by_flow`.
+        self._unsorted: dict[int, int] = {}
+        self._by_flow, self._watch = by_flow, watch
 
     def note(self, packet: Packet, slot: int) -> None:
+        counts = self.flows.get(packet.flow) if self._by_flow else self._unsorted
+        if counts is None:
+            counts = self.flows[packet.flow] = {}
         delay = slot - packet.arrival
-        self.counts[delay] = self.counts.get(delay, 0) + 1
+        counts[delay] = counts.get(delay, 0) + 1
         if self._watch is not None:
             self._watch(packet, slot)
 
-
-@final
-class FlowDelays:
-    """Counts each flow's transmitted packets by the slots that they waited."""
-
-    def __init__(self) -> None:
-        self.counts: dict[str, dict[int, int]] = {}
-
-    def note(self, packet: Packet, slot: int) -> None:
-        counts = self.counts.get(packet.flow)
-        if counts is None:
-            counts = self.counts[packet.flow] = {}
-        delay = slot - packet.arrival
-        counts[delay] = counts.get(delay, 0) + 1
+    def total(self) -> Counter[int]:
+        """Return the counts of all flows together."""
+        total = self._unsorted.copy()
+        for counts in self.flows.values():
+            for delay, count in counts.items():
+                total[delay] = total.get(delay, 0) + count
+        return Counter(total)
 
 
 def _ignore(share: float) -> None:
@@ -73,15 +70,12 @@ def _ignore(share: float) -> None:
 def play(
     trace: Trace,
     port: Port,
-    watch: Watch | None = None,
-    conditions: Conditions | None = None,
+    conditions: Conditions,
+    margins: list[int],
     progress: Progress = _ignore,
-) -> Counter[int]:
-    """Take a fresh port through the trace. Returns the delays of what it sent."""
-    conditions = conditions or Conditions()
-    kernel, delays, waiting = kernel_of(port), _Delays(watch), list(reversed(conditions.changes))
-    margins = margins_of(trace, conditions)
-    port.on_transmit = delays.note
+) -> None:
+    """Take a fresh port through the trace. `margins` are those of `margins_of`."""
+    kernel, waiting = kernel_of(port), list(reversed(conditions.changes))
     arrivals: list[int] = _column(trace, "arrivals")
     weights, deadlines, flows, ids = [_column(trace, name) for name in COLUMNS[1:5]]
     sizes, streams, in_order, replaces = [_column(trace, name) for name in COLUMNS[5:9]]
@@ -126,11 +120,10 @@ def play(
         events += 1
         if not events % _BATCH:
             progress(1 - port.pending_packets / len(arrivals))
-    return Counter(delays.counts)
 
 
 def _column(trace: Trace, name: str) -> list[Any]:
-    """The column as a list, which a user's own trace may not have given; empty if there is none."""
+    """Return a column as a list, whatever sequence the trace has; empty if it has none."""
     values = getattr(trace, name)
     return values if isinstance(values, list) else [] if values is None else list(values)
 
@@ -139,9 +132,10 @@ def optimum_by(
     trace: Trace,
     slots: Sequence[float],
     conditions: Conditions | None = None,
+    margins: list[int] | None = None,
     progress: Progress = _ignore,
 ) -> list[float]:
-    """The most weight that could have been sent before each of these rising slots.
+    """Return the most weight that could have been sent before each of these rising slots.
 
     On a byte link it is an upper bound on that.
     """
@@ -154,7 +148,8 @@ def optimum_by(
     arrivals: list[int] = _column(trace, "arrivals")
     deadlines: list[int] = _column(trace, "deadlines")
     weights = _column(trace, "weights")
-    margins = margins_of(trace, conditions)
+    if margins is None:
+        margins = margins_of(trace, conditions)
     overhead, mtu, header = best.link.overhead, best.link.mtu, best.link.header
     for row in range(len(arrivals)):
         if not row % _BATCH:

@@ -17,6 +17,7 @@ from switchd.core.port.port import Overflow
 from switchd.core.text.units import format_rate, format_share, parse_share
 from switchd.lab.comparison import Document, Schedulers, Stages, checked_runs, named_schedulers
 from switchd.lab.conditions import Conditions
+from switchd.lab.far_end import margins_of
 from switchd.lab.inputs import Options, Packets, prepare
 from switchd.lab.rate_search import STEPS as STEPS
 from switchd.lab.rate_search import Goal as Goal
@@ -29,7 +30,7 @@ from switchd.traffic.trace import Trace
 
 
 def goal_of(deliver: str | float, flows: str | Iterable[str] | None, each_flow: bool) -> Goal:
-    """Check what the user asked for."""
+    """Build the goal from the user's options, and refuse those that conflict."""
     is_share = type(deliver) in (int, float) and 0 <= float(deliver) <= 1
     try:
         share = float(deliver) if is_share else parse_share(str(deliver))
@@ -50,12 +51,13 @@ def provision(
     setup: Setup,
     progress: Stages = lambda *_: None,
 ) -> Document:
-    """What `switchd provision --format json` prints. The bandwidth of `setup` is not used."""
+    """Return what `switchd provision --format json` prints. `setup`'s bandwidth is not used."""
     conditions, named = setup.conditions, named_schedulers(schedulers, counts_bytes=True)
     link = conditions.link
     assert link is not None
     _check(trace, goal, conditions)
-    goal = replace(goal, thinned=thinned_by_rules(trace, conditions))
+    margins = margins_of(trace, at_rate(conditions, MAX_BANDWIDTH))  # The same at every rate.
+    goal = replace(goal, thinned=thinned_by_rules(trace, conditions, margins))
     floor, kind = _floor(trace, goal, link), trace.input_class()
     results: list[Document] = []
 
@@ -64,9 +66,9 @@ def provision(
 
     for name, rule in named.items():
         make = partial(fresh_scheduler, rule)
-        found = RateSearch(trace, goal, setup, make, floor, partial(advance, name)).run()
+        found = RateSearch(trace, margins, goal, setup, make, floor, partial(advance, name)).run()
         at_answer = at_rate(conditions, found["holds_from"] or MAX_BANDWIDTH)
-        trial = Trial(trace, kind, [], replace(setup, with_flows=True, conditions=at_answer))
+        trial = Trial(trace, kind, margins, replace(setup, with_flows=True, conditions=at_answer))
         summary = trial.run(make, lambda share: None)
         arrived = {key: summary[key] for key in ("delivered", "in_time", "latency_ms")}
         results.append({"scheduler": name, **found, "all": arrived, "flows": summary["flows"]})
@@ -121,7 +123,7 @@ def _check(trace: Trace, goal: Goal, conditions: Conditions) -> None:
 
 
 def _floor(trace: Trace, goal: Goal, link: ByteLink) -> float:
-    """A bandwidth below which no schedule reaches the goal.
+    """Return a bandwidth below which no schedule reaches the goal.
 
     Each packet sent must fit its own deadline, and all of them the time that the trace lasts.
     """

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from switchd.core.link.arrivals import is_in_time
 from switchd.core.link.bandwidth import MAX_BANDWIDTH, SteadyBandwidth
 from switchd.core.packet import DropReason, Packet
-from switchd.core.port.port import Port, kernel_of
+from switchd.core.port.port import Port
 from switchd.core.scheduler import Scheduler
 from switchd.lab.conditions import Conditions
 from switchd.lab.far_end import FarEnd
@@ -39,8 +39,8 @@ LEAST_SCAN = 3  # and how many of them are tried however long that takes.
 SCAN_PIECES_ABOVE = 150_000  # A dip above the answer would cost the user more, so this is larger.
 FACTORS_BELOW = (0.9, 0.8, 0.65, 0.5)
 FACTORS_ABOVE = (1.01, 1.02, 1.05, 1.1)
-RUNG = 28  # The steps between two links that the climb tries, which makes about 20%,
-CLOSE_RUNGS = 24  # and how many of those it takes before it doubles.
+STRIDE = 28  # The steps between two links that the climb tries, which makes about 20%,
+SHORT_STRIDES = 24  # and how many of those it takes before it doubles.
 TOLERANCE = 1.01  # A deficit that is smaller than one step is not reported.
 _USUAL_TRIES = 24  # To guess how far along a search is.
 _CURED_BY_SPEED = ("expired", "overflow", "aqm")
@@ -48,7 +48,7 @@ _CURED_BY_SPEED = ("expired", "overflow", "aqm")
 
 @dataclass(frozen=True)
 class Goal:
-    """This share of all packets, or of each of these flows, or of every flow."""
+    """What must arrive in time: this share of all packets, of each of `flows`, or of every flow."""
 
     share: float
     flows: tuple[str, ...] = ()
@@ -61,7 +61,7 @@ class Goal:
         return frozenset(self.flows)
 
     def group_of(self, flow: str) -> str | None:
-        """The count that a packet goes to. None if it does not matter."""
+        """Return the group in which this flow's packets count, or None if they do not."""
         if self.each_flow or flow in self._named:
             return flow
         return None if self.flows else ""
@@ -79,7 +79,7 @@ def at_rate(conditions: Conditions, rate: float) -> Conditions:
     return replace(conditions, link=replace(conditions.link, bandwidth=SteadyBandwidth(rate)))
 
 
-def thinned_by_rules(trace: Trace, conditions: Conditions) -> Counter[str]:
+def thinned_by_rules(trace: Trace, conditions: Conditions, margins: list[int]) -> Counter[str]:
     """Count by flow the packets that newer ones replace even on a link without limit."""
     thinned: Counter[str] = Counter()
     if any(trace.replaces or ()) or any(trace.every or ()):
@@ -91,11 +91,11 @@ def thinned_by_rules(trace: Trace, conditions: Conditions) -> Counter[str]:
                 thinned[packet.flow] += 1
 
         port.on_drop = dropped
-        play(trace, port, lambda packet, slot: None, fastest, lambda share: None)
+        play(trace, port, fastest, margins)
     return thinned
 
 
-class _Hopeless(Exception):
+class _TooManyMissed(Exception):
     """So many packets are missed already that the run need not go on."""
 
 
@@ -120,16 +120,14 @@ class _Score:
         self._drops_nothing = True
         self._spent: list[int] = []
 
-    def play(
-        self, trace: Trace, port: Port, conditions: Conditions, seed: int, progress: Progress
-    ) -> None:
+    def watch(self, port: Port, conditions: Conditions, seed: int) -> Callable[[], None]:
+        """Count the outcomes of one run on this port. Returns what to call at its end."""
         far_end = FarEnd(conditions, seed, port) if conditions.has_wire else None
         lacking, run = dict(self._needed), len(self._spent)
 
         def note_spent() -> None:
             if len(self._spent) == run:
-                # The books count a piece once, however often TCP has to send it.
-                resent = resender.bytes if (resender := kernel_of(port).departures.resender) else 0
+                resent = 0 if far_end is None else far_end.resent_bytes
                 self._spent.append((port.transmitted.bytes or 0) + port.wasted_bytes + resent)
 
         def transmitted(packet: Packet, slot: int) -> None:
@@ -144,9 +142,8 @@ class _Score:
                     if not lacking:
                         note_spent()
 
-        port.on_drop = self._dropped
-        play(trace, port, transmitted, conditions, progress)
-        note_spent()
+        port.on_transmit, port.on_drop = transmitted, self._dropped
+        return note_spent
 
     def result(self) -> _Try:
         missed = self._missed
@@ -166,7 +163,7 @@ class _Score:
         if (group := self._goal.group_of(packet.flow)) is not None:
             self._missed[group] += 1
             if self._missed[group] > self._spare[group] and not self._to_the_end:
-                raise _Hopeless
+                raise _TooManyMissed
 
 
 class RateSearch:
@@ -175,6 +172,7 @@ class RateSearch:
     def __init__(
         self,
         trace: Trace,
+        margins: list[int],
         goal: Goal,
         setup: Setup,
         make: Callable[[], Scheduler],
@@ -184,7 +182,7 @@ class RateSearch:
         link = setup.conditions.link
         assert link is not None
         self._trace, self._goal, self._setup, self._make = trace, goal, setup, make
-        self._progress = progress
+        self._margins, self._progress = margins, progress
         groups = (goal.group_of(flow) for flow in trace.flows)
         self._offered = Counter(group for group in groups if group is not None)
         self._offered -= Counter({group: goal.thinned_of(group) for group in self._offered})
@@ -240,10 +238,12 @@ class RateSearch:
 
     def _climb(self, step: int) -> int:
         """Try ever faster links until the port gives nothing up, so that no packet can join in."""
-        rungs = 0
+        strides = 0
         while step < self._top and not (self._reaches(step) and self._tried[step].drops_nothing):
-            rungs += 1
-            step = min(step + RUNG, self._top) if rungs <= CLOSE_RUNGS else self._times(2, step)
+            strides += 1
+            step = (
+                min(step + STRIDE, self._top) if strides <= SHORT_STRIDES else self._times(2, step)
+            )
         return step
 
     def _holds_from(self, step: int) -> int | None:
@@ -306,9 +306,11 @@ class RateSearch:
         for run in range(setup.runs):
             seed = setup.seed + run
             port = conditions.port(self._make(), seed, setup.capacity, setup.overflow)
+            finish = score.watch(port, conditions, seed)
             try:
-                score.play(self._trace, port, conditions, seed, partial(self._advance, run))
-            except _Hopeless:
+                play(self._trace, port, conditions, self._margins, partial(self._advance, run))
+                finish()
+            except _TooManyMissed:
                 return _Try(reaches=False)
             finally:
                 self._work += self._pieces * port.received.packets / len(self._trace) + 20

@@ -12,6 +12,7 @@ from switchd.core.packet import DropReason, Packet
 from switchd.core.port.books import Tally, totals
 from switchd.core.port.handover import Handover
 from switchd.core.port.port import Port, kernel_of
+from switchd.core.port.wiring import attach_wire
 from switchd.core.scheduler import Scheduler
 from switchd.lab.replayed_arrivals import ReplayedArrivals
 from switchd.schedulers.registry import create_scheduler, plug_in_files
@@ -39,7 +40,7 @@ class _Mismatch(Exception):
 
 
 def replay(path: Path, *, allow_files: bool) -> dict[str, Any]:
-    """The totals are those of the last run, as `/v1/port` showed them at the end."""
+    """Replay a recording. The totals are those that `/v1/port` showed as its last run ended."""
     with open_source(path) as source:
         header, events = read_recording(lines_of(source.blocks(warn=lambda message: None)))
         run = _Run(header.settings, allow_files)
@@ -94,7 +95,7 @@ class _Run:
             self._change(event)  # A scheduler can fail between two outcomes of one slot.
         elif self._unchecked:
             raise _Mismatch(
-                f"the replay has {_words(self._unchecked[0])}, and the recording does not"
+                f"the replay has {_describe(self._unchecked[0])}, and the recording does not"
             )
         elif isinstance(event, Arrival):
             kernel_of(self.port).transmitter.margin = event.margin
@@ -149,14 +150,16 @@ class _Run:
 
     def _check(self, recorded: _Outcome) -> None:
         if not self._unchecked:
-            self._bring_about(recorded)
+            self._play_until(recorded)
         ours = self._unchecked.popleft() if self._unchecked else None
         if ours != recorded:
-            raise _Mismatch(f"the recording has {_words(recorded)}, and the replay {_words(ours)}")
+            raise _Mismatch(
+                f"the recording has {_describe(recorded)}, and the replay {_describe(ours)}"
+            )
         self.checked += 1
 
-    def _bring_about(self, outcome: _Outcome) -> None:
-        """Withdrawal and shutdown were done to the port; the rest it must come to by itself."""
+    def _play_until(self, outcome: _Outcome) -> None:
+        """Play up to a recorded outcome. Only a withdrawal or a shutdown is done to the port."""
         reason = outcome.reason if isinstance(outcome, Dropped) else None
         self.port.run_until(outcome.slot + (reason in (None, "expired", "aqm")))
         if reason == "shutdown":
@@ -183,8 +186,7 @@ class _Run:
             Wire(loss=self._loss, seed=settings.seed, bandwidth=bandwidth, effects=self._effects),
             self.arrivals.start_of,
         )
-        if self._link is not None:
-            kernel_of(port).departures.resender = self._wire.carry(self._link, settings.seed)
+        attach_wire(self._wire, [port], settings.seed)
         self._wire.change(self._timing.delay, self._timing.jitter)
         self.lost = port.flows.total([])
         port.on_admit = lambda packet: self._pending.update({packet.id: packet})
@@ -223,7 +225,7 @@ class _Run:
         return create_scheduler(self._spec, allow_files=self._allow_files)
 
 
-def _words(outcome: _Outcome | None) -> str:
+def _describe(outcome: _Outcome | None) -> str:
     if outcome is None:
         return "nothing there"
     fate = "lost on the wire" if isinstance(outcome, Lost) else "transmitted"

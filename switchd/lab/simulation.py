@@ -14,10 +14,10 @@ from switchd.core.packet import DropReason, Packet
 from switchd.core.port.books import FlowBooks
 from switchd.core.port.port import Overflow
 from switchd.core.scheduler import Scheduler
-from switchd.lab.far_end import FarEnd
+from switchd.lab.far_end import FarEnd, margins_of
 from switchd.lab.inputs import Options, Packets, prepare
+from switchd.lab.playing import Delays, play
 from switchd.lab.playing import optimum_by as optimum_by
-from switchd.lab.playing import play
 from switchd.schedulers.registry import DEFAULT_SCHEDULER, as_scheduler_class, create_scheduler
 
 SchedulerLike = str | Scheduler | type
@@ -25,7 +25,7 @@ SchedulerLike = str | Scheduler | type
 
 @dataclass(frozen=True)
 class Result:
-    """`delays` counts sent packets by the slots that they waited.
+    """The totals of one run. `delays` counts sent packets by the slots that they waited.
 
     Packets that are `lost` after the port count as transmitted too.
     """
@@ -42,7 +42,7 @@ class Result:
 
 
 def fresh_scheduler(scheduler: SchedulerLike) -> Scheduler:
-    """An instance is copied, so that one run cannot leave its memory to the next."""
+    """Make a scheduler for one run. An instance is copied, so that runs share no state."""
     if isinstance(scheduler, str):
         return create_scheduler(scheduler)
     if isinstance(scheduler, type):
@@ -98,12 +98,14 @@ def simulate(
         outcomes[packet.number] = _outcome(packet, reason, slot, False, None)
 
     port.on_drop = dropped if schedule else None
-    delays = play(trace, port, transmitted if schedule or conditions.has_wire else None, conditions)
+    delays = Delays(watch=transmitted if schedule or conditions.has_wire else None)
+    port.on_transmit = delays.note
+    play(trace, port, conditions, margins_of(trace, conditions))
     return Result(
         port.transmitted.weight,
         port.transmitted.packets,
         {reason: tally.packets for reason, tally in port.dropped.items()},
-        delays,
+        delays.total(),
         dict(port.flows),
         sent if schedule else None,
         lost,

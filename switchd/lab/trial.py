@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
@@ -17,7 +17,7 @@ from switchd.lab.conditions import Conditions
 from switchd.lab.dips import Dips, has_dips
 from switchd.lab.estimates import mean, mean_interval
 from switchd.lab.far_end import FarEnd
-from switchd.lab.playing import Chances, FlowDelays, play
+from switchd.lab.playing import Chances, Delays, play
 from switchd.schedulers.mix_r import MixR, ratio_for
 from switchd.traffic.source import Progress
 from switchd.traffic.trace import Trace
@@ -38,17 +38,29 @@ class Setup:
 
 
 class Trial:
-    def __init__(self, trace: Trace, kind: InputClass, marks: list[int], setup: Setup) -> None:
+    """Runs one scheduler with each seed of a setup. `margins` are those of `margins_of`."""
+
+    def __init__(
+        self,
+        trace: Trace,
+        kind: InputClass,
+        margins: list[int],
+        setup: Setup,
+        marks: Sequence[int] = (),
+    ) -> None:
         self._trace, self._kind, self._marks, self._setup = trace, kind, marks, setup
+        self._margins = margins
         self._conditions = conditions = setup.conditions
         # The proofs are for a link that sends one packet in every slot, whichever is picked.
         self._proofs_apply = not (conditions.link or conditions.changes or trace.keeps_order)
         self._gains: list[float] = []
         self._dropped: Counter[str] = Counter()
-        self._delays: Counter[int] = Counter()
+        self._delays = Delays(
+            by_flow=setup.with_flows and not conditions.is_timed,
+            watch=self._note if marks or conditions.is_timed else None,
+        )
         self._flows: defaultdict[str, Counter[str]] = defaultdict(Counter)
-        self._flow_delays = FlowDelays()  # On a link that is not timed.
-        self._arrivals = Arrivals(exact=True)  # On one that is.
+        self._arrivals = Arrivals(exact=True)  # Only on a timed link.
         self._has_wire = conditions.has_wire
         self._dips = Dips(conditions) if has_dips(conditions) else None
         self._lost: Counter[str] = Counter()
@@ -78,10 +90,8 @@ class Trial:
         self._last_slot = 0
         if self._dips is not None:
             port.on_drop = self._dips.note
-        watch = self._flow_delays.note if setup.with_flows else None
-        if self._marks or self._far_end:
-            watch = self._note
-        self._delays += play(trace, port, watch, conditions, progress)
+        port.on_transmit = self._delays.note
+        play(trace, port, conditions, self._margins, progress)
         if chances is not None:
             self._n = max(self._n or 1, chances.most)
         if self._far_end is not None and conditions.has_effects:
@@ -107,15 +117,15 @@ class Trial:
         if self._marks:
             self._gain_before_mark[bisect_right(self._marks, slot)] += packet.weight
         if self._far_end is None:
-            self._flow_delays.note(packet, slot)
-        elif (latency := self._far_end.latency(packet, slot)) is None:
+            return
+        if (latency := self._far_end.latency(packet, slot)) is None:
             self._lost[packet.flow] += 1
         else:
             in_time = not self._has_wire or is_in_time(packet, latency, self._conditions.start_of)
             self._arrivals.add(packet.flow, latency, in_time)
 
     def _summary(self, scheduler: Scheduler) -> dict[str, Any]:
-        runs, delays, conditions = len(self._gains), self._delays, self._conditions
+        runs, delays, conditions = len(self._gains), self._delays.total(), self._conditions
         sent, lost = delays.total(), self._lost.total()
         interval = mean_interval(self._gains)
         summary: dict[str, Any] = {
@@ -163,7 +173,7 @@ class Trial:
         result["loss"] = max(0.0, 1 - sums["gain"] / sums["weight"])
         result["delivered"] = (sums["transmitted"] - lost) / sums["packets"]
         if not self._conditions.is_timed:
-            delays = spread(self._flow_delays.counts.get(flow, {}))
+            delays = spread(self._delays.flows.get(flow, {}))
             return result | {"in_time": result["delivered"], "delay_slots": delays}
         arrived = self._arrivals.flows[flow].result(sums["packets"])
         return result | {

@@ -8,6 +8,7 @@ from switchd.core.link.kinds import ByteLink
 from switchd.core.packet import DropReason, Packet
 from switchd.core.port.books import OTHER_FLOW
 from switchd.core.port.port import Port, kernel_of
+from switchd.core.port.wiring import attach_wire
 from switchd.daemon.engine.backlog import Backlogs
 from switchd.daemon.engine.clock import Clock
 from switchd.daemon.engine.delivery import Delivery
@@ -47,11 +48,7 @@ class Run:
         self.shadows = Shadows(settings, link.model, lambda spec: new_port(spec, 1))
         self.ports = [port, *(shadow.port for shadow in self.shadows.shadows)]
         self.delivery = Delivery(port, link, clock, on)
-        kernel_of(port).departures.resender = self.delivery.driver.carry(link.model, settings.seed)
-        for other in self.ports[1:]:
-            kernel_of(other).departures.resender = self.delivery.driver.new_resender(
-                link.model, settings.seed
-            )
+        attach_wire(self.delivery.driver, self.ports, settings.seed)
         self.index = PacketIndex(settings.name)
         self.backlogs = Backlogs(port, self.index, clock, self.delivery.lost)
         self.delay = Histogram(DELAY_SLOTS)

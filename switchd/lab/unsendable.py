@@ -2,28 +2,24 @@
 
 from bisect import bisect_right
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import repeat
 from math import inf
 from typing import Any
 
 from switchd.core.link.kinds import ByteLink
 from switchd.lab.conditions import Conditions
-from switchd.lab.far_end import margins_of
-from switchd.traffic.trace import COLUMNS, Trace
+from switchd.traffic.trace import Trace
 
 
-def hopeless_packets(trace: Trace, conditions: Conditions) -> tuple[Counter[str], Counter[str]]:
+def unsendable_packets(
+    trace: Trace, conditions: Conditions, margins: list[int]
+) -> tuple[Counter[str], Counter[str]]:
     """Count by flow those for which the byte link is too slow, and those within an outage."""
-    too_slow = Counter(cannot_finish(trace, conditions))
-    if not (rows := _rows_in_outages(trace, conditions)):
-        return too_slow, Counter()
-    columns = {name: getattr(trace, name) for name in COLUMNS}
-    parts: dict[str, Any] = {
-        name: column and [column[row] for row in rows] for name, column in columns.items()
-    }
-    within = replace(trace, checked=True, **parts)
-    return too_slow - Counter(cannot_finish(within, conditions)), Counter(within.flows)
+    in_outage = set(_rows_in_outages(trace, conditions))
+    too_slow = (row for row in _rows_too_large(trace, conditions, margins) if row not in in_outage)
+    flows = trace.flows
+    return Counter(flows[row] for row in too_slow), Counter(flows[row] for row in sorted(in_outage))
 
 
 def _rows_in_outages(trace: Trace, conditions: Conditions) -> list[int]:
@@ -64,19 +60,14 @@ def _recorded_outages(conditions: Conditions, link: ByteLink) -> tuple[list[int]
     return starts, [*ends, inf]
 
 
-def cannot_finish(trace: Trace, conditions: Conditions) -> dict[str, int]:
-    """By flow, the packets that would expire even with the byte link to themselves."""
+def _rows_too_large(trace: Trace, conditions: Conditions, margins: list[int]) -> Iterator[int]:
+    """Find the packets that would expire even with the byte link to themselves."""
     if conditions.link is None or any(change.bandwidth for change in conditions.changes):
-        return {}
+        return
     before, size_of = conditions.link.supply().before, conditions.link.size_of
     sizes: Any = trace.sizes or ()
-    margins = margins_of(trace, conditions) or repeat(0)
-    rows = zip(trace.arrivals, trace.deadlines, margins, sizes, trace.flows, strict=False)
-    return dict(
-        Counter(
-            flow
-            for arrival, deadline, margin, size, flow in rows
-            if deadline
-            and size_of(size) > before(arrival + max(0, deadline - margin)) - before(arrival)
-        ).most_common()
-    )
+    rows = zip(trace.arrivals, trace.deadlines, margins or repeat(0), sizes, strict=False)
+    for row, (arrival, deadline, margin, size) in enumerate(rows):
+        end = arrival + max(0, deadline - margin)
+        if deadline and size_of(size) > before(end) - before(arrival):
+            yield row
