@@ -140,8 +140,8 @@ def test_a_rest_ends_and_doubles_until_the_topic_is_allowed():
     diagnosis, forbidden = Diagnosis(), Ending("no", False, 0x87)
     for now, seconds in [(0, 60), (100, 120)]:
         assert hang_up(diagnosis, Outgoing("a", b"", 1), now, 0, forbidden)
-        assert diagnosis.why_resting("a", now + seconds - 1)
-        assert not diagnosis.why_resting("a", now + seconds)
+        assert diagnosis.why_suspended("a", now + seconds - 1)
+        assert not diagnosis.why_suspended("a", now + seconds)
     diagnosis.accepted(message := Outgoing("a", b"", 1))
     assert not diagnosis.goes_alone(message, 300)
 

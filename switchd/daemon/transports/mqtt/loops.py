@@ -28,11 +28,14 @@ PROBE_SECONDS = 60
 class Sent:
     when: float
     repeats: int
-    copies: int  # That have not come back.
+    copies: int  # How many were sent and have not come back.
 
 
 class LoopGuard:
-    """`send_probe` publishes to a sub-topic of our own input, on the uplink."""
+    """Recognises our own output when it comes back from the uplink.
+
+    `send_probe` publishes on the uplink, to a sub-topic of our own input.
+    """
 
     def __init__(self, prefix: str, send_probe: Callable[[str], None]) -> None:
         self._prefix, self._send_probe = prefix, send_probe
@@ -43,7 +46,7 @@ class LoopGuard:
         self._probed_at: float | None = None
 
     def connection_changed(self) -> None:
-        """It may lead to another broker now."""
+        """Forget what the probe has shown, since the new connection may be to another broker."""
         self._all_comes_back, self._probed_at = False, None
 
     def sending(self, message: DeviceMessage) -> None:
@@ -72,7 +75,8 @@ class LoopGuard:
         topic, now = message.topic, monotonic()
         if message.properties and self._mark in message.properties.get("UserProperty", ()):
             self._marks_all = True
-            return self._warn()
+            self._warn()
+            return True
         if self._prefix and topic.startswith(self._prefix):
             sent = self._sent.get(hash((topic.removeprefix(self._prefix), message.body)))
             if sent is not None and now - sent.when < PREFIXED_ECHO_SECONDS:
@@ -94,11 +98,10 @@ class LoopGuard:
             )
         return False
 
-    def _warn(self) -> bool:
+    def _warn(self) -> None:
         if not self._has_warned:
             self._has_warned = True
             log.warning(
                 "the uplink leads back to the local broker, in a loop; what comes back is skipped. "
                 "Remove the bridge, or give --uplink-prefix"
             )
-        return True

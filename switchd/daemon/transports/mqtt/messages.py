@@ -157,7 +157,7 @@ def _output(
 def _onward_json(
     packet: Packet, slot: int, transit: int, clock: ClockView, port_name: str
 ) -> bytes:
-    """A JSON packet as the next port should get it. Its slot and its time on the wire are spent."""
+    """Encode a JSON packet for the next port, less the time spent in its slot and on the wire."""
     envelope: JsonEnvelope = packet.payload or _EMPTY
     message: dict[str, Any] = {"id": packet.id, "flow": packet.flow, "weight": packet.weight}
     if envelope.due is None:

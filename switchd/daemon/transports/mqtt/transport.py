@@ -83,7 +83,7 @@ class Mqtt(Transport):
         if self._local and self._uplink:
             self._uplink.check(self._local.address, settings)
             retained, prefix = self._uplink.outbox.retained, settings.uplink_prefix
-            self._local.inbox.far_state = lambda topic: retained.payload_of(prefix + topic)
+            self._local.inbox.retained_on_uplink = lambda topic: retained.payload_of(prefix + topic)
             self._pack_if_asked(settings.mqtt_rules)
             inbox = self._local.inbox
             inbox.on_new_rules = self._uplink.outbox.packer.rules_changed
@@ -202,7 +202,7 @@ class Mqtt(Transport):
             output.on_settle = lambda loss: self._state_settled(message)
         self._put(packet, output)
         if self._downlink:
-            self._downlink.went_up(output)
+            self._downlink.expect_echo(output)
 
     def _state_settled(self, message: DeviceMessage) -> None:
         if self._local and not self._port.closing:  # Otherwise its row may stay in the store.

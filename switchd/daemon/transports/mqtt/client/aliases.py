@@ -1,4 +1,4 @@
-"""Choosing which topics go by a number on one connection.
+"""Choosing which topics get an MQTT 5 topic alias on one connection.
 
 With more topics than aliases, replacing the least recently used alias would save nothing when the
 topics come in turn. So a topic takes an alias over only if it has come twice since that one's last
@@ -19,8 +19,8 @@ MOST_ALIASES = MOST_CANDIDATES = 4096
 class Alias:
     number: int
     used_at: int = 0
-    is_known: bool = False  # To the broker.
-    set_by: Outgoing | None = None  # While that is unanswered.
+    is_known: bool = False  # Whether the broker has it.
+    set_by: Outgoing | None = None  # The unanswered message that tells the broker.
 
 
 class Aliases:
@@ -28,7 +28,7 @@ class Aliases:
         self.most = min(offered, MOST_ALIASES)
         self._aliases: OrderedDict[str, Alias] = OrderedDict()  # The longest unused is first.
         self._candidates: OrderedDict[str, int] = OrderedDict()  # When each last came.
-        self._count = 0  # Of messages, which is the time here.
+        self._count = 0  # Messages so far, which serves as the clock.
 
     def use(self, message: Outgoing) -> Alias | None:
         """Return the alias for a message that is being sent, if its topic has or gets one."""

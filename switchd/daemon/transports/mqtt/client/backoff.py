@@ -21,7 +21,7 @@ LONGEST_TIMEOUT = 180.0  # A TLS handshake at 100 bytes a second.
 
 
 class Backoff:
-    """Times for a broker across any path if `is_far`, and otherwise for one that is close by."""
+    """Gives timeouts and waits. They are longer if `is_far`, since any path may lie between."""
 
     def __init__(self, is_far: bool, now: float) -> None:
         self._is_far = is_far

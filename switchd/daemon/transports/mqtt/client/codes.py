@@ -1,11 +1,11 @@
 """The reason codes of MQTT 5 that the client acts on. paho gives those of 3.1.1 as these too."""
 
-NO_SUBSCRIBERS = 0x10  # In an answer that is no refusal.
+NO_SUBSCRIBERS = 0x10  # The broker took the message, but nobody subscribes to it.
 UNSUPPORTED_VERSION, BAD_CLIENT_ID, NOT_AUTHORIZED = 0x84, 0x85, 0x87
 TAKEN_OVER, BAD_TOPIC, QUOTA_EXCEEDED = 0x8E, 0x90, 0x97
 BAD_ALIAS = 0x94
 NO_RETAIN, NO_QOS = 0x9A, 0x9B
-PARTICULAR = 0x83  # To this broker.
+PARTICULAR = 0x83  # An error that is particular to this broker.
 
 FORBIDDEN_TOPIC = {NOT_AUTHORIZED, BAD_TOPIC}
 BAD_MESSAGE = {0x95, 0x99}  # Too large; not in the format that it claims.

@@ -28,7 +28,7 @@ Report = Callable[[Outgoing, LossReason, str], None]
 
 
 class Outbox:
-    """Queues output. A subclass says what goes alone, and what the end of a connection does."""
+    """Queues messages for a broker. Subclasses say what is sent alone, and what an outage does."""
 
     is_far = False  # Whether the path is thin, and every byte counts.
 
@@ -101,7 +101,7 @@ class Outbox:
         sender.check()
 
     def accepts(self, is_packet: bool) -> bool:
-        """Whether there is room for a message. If there is not, it counts as lost."""
+        """Say whether there is room for a message, and count it as lost if there is not."""
         queue = self._packets if is_packet else self._notices
         if self.sender is None and not self._waits_for_connection():
             self._count_loss(is_packet, "disconnected")
@@ -117,7 +117,7 @@ class Outbox:
         (self._packets if message.is_packet else self._notices).append(message)
 
     def put_state(self, message: Outgoing) -> None:
-        """Queue state ahead of the rest, in place of its topic's older state, if connected."""
+        """Queue retained state first, replacing its topic's older state. Needs a connection."""
         if self.sender is not None:
             for older in [old for old in self._state if old.topic == message.topic]:
                 self._state.remove(older)

@@ -12,7 +12,10 @@ HEADER_BYTES = 8  # About what MQTT adds to a topic and a payload.
 
 @dataclass(slots=True, eq=False)
 class Outgoing:
-    """Times are the port's own, in nanoseconds. Notices and state are not packets."""
+    """A message to publish. Its times are on the port's clock, in nanoseconds.
+
+    `is_packet` is false for what switchd itself says, such as notices and status.
+    """
 
     topic: str
     payload: bytes
@@ -37,16 +40,16 @@ class Outgoing:
     # The rest is the uplink's record of its tries.
     is_packed: bool = False  # It crosses in a parcel, and is never sent itself.
     is_withdrawn: bool = False  # A chunk that is no longer needed.
-    is_unheard: bool = False  # At its last try, the broker had no subscriber.
+    had_no_subscriber: bool = False  # At its last try, the broker had no subscriber.
     serial: int = 0
     sent_at: float = 0  # In seconds of the monotonic clock.
     failures: int = 0
-    is_suspect: bool = False  # Of having ended a connection.
+    is_suspect: bool = False  # It may have made the broker end a connection.
     was_forbidden: bool = False  # That connection ended with a complaint about a topic.
-    strikes: int = 0
-    accepted_before: int = 0  # Other messages, at its first strike.
-    has_yielded: bool = False
-    is_lowered: bool = False  # From QoS 2.
+    hang_ups: int = 0  # Connections in a row that ended just after it was sent.
+    accepted_before: int = 0  # How many messages the broker had taken at the first of those.
+    was_reordered: bool = False  # It has changed places with a neighbour in its topic.
+    is_lowered: bool = False  # Its QoS was lowered from 2 to 1.
     # Called once, when the broker has taken it or it is given up for the reason given.
     on_settle: Callable[[LossReason | None], None] | None = None
 
@@ -67,7 +70,7 @@ class Outgoing:
 
 
 def properties_bytes(value: Any) -> int:
-    """A little more than they take when packed."""
+    """Return a little more than these MQTT 5 properties take in a packet."""
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):

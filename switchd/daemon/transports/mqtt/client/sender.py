@@ -40,7 +40,7 @@ TCP_RETRY_SECONDS, TCP_RETRY_BYTES = 30, 8000
 LONGEST_ANSWER_SECONDS = 5  # For a message that the broker is known to have read.
 
 Settle = Callable[[Outgoing, LossReason | None, str], None]
-# For a message that the broker has read, and refused or left unanswered.
+# Called for a message that the broker has read, and refused or left unanswered.
 NotTaken = Callable[[Outgoing, ReasonCode | None], None]
 
 
@@ -49,17 +49,19 @@ class Request:
     """A publish that will be answered, or a probe with the messages of QoS 0 before it."""
 
     messages: list[Outgoing]
-    size: int
-    load: int
+    size: int  # The bytes that its answer acknowledges.
+    load: int  # The bytes that were on the path once it was sent.
     since: float
     is_probe: bool = False
     is_alone: bool = False
     qos: int = 0
-    earlier: list[Outgoing] = field(default_factory=list)  # Of QoS 0, before a publish.
+    earlier: list[Outgoing] = field(default_factory=list)  # QoS 0 messages before a publish.
     spread: float = 0  # For how long before `since` its messages of QoS 0 were being sent.
 
 
 class Sender:
+    """Publishes on one connection within a window, and settles each message when it is answered."""
+
     def __init__(
         self,
         client: Client,
@@ -78,7 +80,7 @@ class Sender:
         self._last_took = 0.0  # TCP's needless repeats can keep a thin path busy as long again.
         self.window = Window(tuning, client.round_trip, monotonic())
         self.quota = min(client.limits.in_flight, MOST_IN_FLIGHT)
-        self.can_probe = False  # Until the broker has answered one.
+        self.can_probe = False  # Whether the broker has answered a probe.
         self._first_probe: int | None = None
         self.bytes = 0  # On the path.
         self.publishes = 0  # Unanswered ones, which count against the broker's Receive Maximum.
@@ -100,7 +102,7 @@ class Sender:
         return not (self.bytes or self._on_path)
 
     def has_room(self, count: int = 0, size: int = 0) -> bool:
-        """Whether a message may be sent after `count` more, of `size` bytes in all."""
+        """Say whether a message may be sent after `count` others, of `size` bytes in all."""
         load = self.bytes - self._presumed_across()
         if load + size >= self.window.size or self.publishes + count >= self.quota:
             return False
@@ -168,13 +170,13 @@ class Sender:
             values = (values or {}) | {"TopicAlias": alias.number}
             size = publish_bytes(topic, len(message.payload), qos, values)
         if self.is_idle() and self._wants_round_trip() and self._may_probe():
-            self.window.measured(self.window.round_trip)  # No doubt until it is back.
+            self.window.measured(self.window.round_trip)  # One measurement at a time.
             self.probe()
         if qos == 2 and client.version != "5":
             self.quota = MOST_IN_FLIGHT_WITH_QOS_2
         properties = new_properties(PacketTypes.PUBLISH, values) if values else None
         number = client.publish(topic, message.payload, qos, retain, properties)
-        if number == self._first_probe:  # Numbers have gone round.
+        if number == self._first_probe:  # Packet numbers have wrapped around.
             self._first_probe = None
         self.bytes += size
         if qos or not self.can_probe:
@@ -210,11 +212,8 @@ class Sender:
     def probe(self) -> None:
         self._probed_at = now = monotonic()
         # A probe goes when it is due, which may be just when the window is least full.
-        is_alone, load = (
-            self.is_idle(),
-            max(self._load(), self._unprobed_load if self._unprobed else 0),
-        )
-        request = Request(self._unprobed, self._unprobed_bytes, load, now, True, is_alone)
+        load = max(self._load(), self._unprobed_load if self._unprobed else 0)
+        request = Request(self._unprobed, self._unprobed_bytes, load, now, True, self.is_idle())
         request.spread = self._unprobed_for()
         self._unprobed, self._unprobed_bytes = [], 0
         self._on_path[self.client.probe()] = request
@@ -225,7 +224,7 @@ class Sender:
         self._on_path.clear()
 
     def unanswered(self) -> list[Outgoing]:
-        """In the order in which they were sent."""
+        """Return the unanswered messages, in the order in which they were sent."""
         requests = [*self._passed.values(), *self._on_path.values()]
         return [m for r in requests for m in (*r.earlier, *r.messages)] + self._unprobed
 
@@ -320,16 +319,16 @@ class Sender:
         self.can_probe |= request.is_probe
         self.publishes -= not request.is_probe
         self._settle_earlier(request)
-        is_unheard = refusal is not None and refusal.value == codes.NO_SUBSCRIBERS
+        no_subscriber = refusal is not None and refusal.value == codes.NO_SUBSCRIBERS
         for message in request.messages:
-            self.aliases.answered(message, refusal is None or is_unheard)
-            if refusal is None or (is_unheard and not message.needs_subscriber):
+            self.aliases.answered(message, refusal is None or no_subscriber)
+            if refusal is None or (no_subscriber and not message.needs_subscriber):
                 self._settle(message, None, "")
             else:
                 self._not_taken(message, refusal)
 
     def _pass_until(self, number: int | None, now: float) -> None:
-        """What was sent before this request has left the path, answered or not."""
+        """Take the requests before this one off the path. Their answers may still come."""
         while (first := next(iter(self._on_path), number)) != number:
             assert first is not None
             self._passed[first] = request = self._on_path.pop(first)

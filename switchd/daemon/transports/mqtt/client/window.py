@@ -39,7 +39,7 @@ def fixed(size: int) -> Tuning:
 
 
 class _Rate:
-    """Bytes over the time that they took, in which the older ones count for less."""
+    """A moving average of bytes a second, in which older samples count for less."""
 
     def __init__(self) -> None:
         self.bytes = self.seconds = 0.0
@@ -56,7 +56,8 @@ class _Rate:
 class Window:
     def __init__(self, tuning: Tuning, round_trip: float, now: float) -> None:
         self._tuning = tuning
-        self.size = self._largest = tuning.first  # The latter since the round trip was measured.
+        self.size = tuning.first
+        self._largest = tuning.first  # The largest size since the round trip was measured.
         self.round_trip = round_trip  # Of the empty path.
         # In bytes a second, when the path last had a queue. None until it has had one.
         self.rate: float | None = None
@@ -112,7 +113,7 @@ class Window:
         return min(rate, self._of_all.value) if self._of_all.bytes else rate
 
     def _note_jitter(self, size: int, now: float) -> None:
-        """Answers that come in bunches were held up, and the window must last through that."""
+        """Measure how far answers come in bunches, since the window must last between them."""
         if self._of_all.bytes:
             gap, round_trip = now - self._answered_at, self.round_trip + self._tuning.slack
             lead = max(0, self._lead + size / self._of_all.value - BUNCHED * gap)
@@ -134,13 +135,16 @@ class Window:
                 self.rate = shown.value
 
     def review(self, now: float) -> None:
-        """Give up what has not been used of late: the path may have slowed meanwhile."""
+        """Shrink the window to what was used of late, since the path may have slowed."""
         if now - self._reviewed_at > max(REVIEW_SECONDS, 4 * self.round_trip):
             self.size = min(self.size, max(self._tuning.first, 2 * self._most_used))
             self._most_used, self._reviewed_at = 0, now
 
     def doubts_round_trip(self, now: float) -> bool:
-        """Answers that stay slow may mean that the path has grown longer, and not thinner."""
+        """Say whether to measure the round trip again.
+
+        Answers that stay slow may mean that the path has grown longer, and not thinner.
+        """
         if self._slow_since is None or self._tuning.least == self._tuning.most:
             return False
         # To find out costs a round trip, so it is seldom done while the window holds steady.

@@ -51,7 +51,11 @@ class Command:
 
 
 class Downlink:
-    """`local` is the local broker's outbox. `is_own_state` knows what we have retained afar."""
+    """Publishes the far broker's commands through `local`, the local broker's outbox.
+
+    `comes_back` says whether we subscribe to a local topic, and `is_own_state` whether a retained
+    message on the far broker is one of ours.
+    """
 
     def __init__(
         self,
@@ -88,8 +92,11 @@ class Downlink:
         self.subscription.connected(client)
         client.listen(lambda message: self._received(client, message))
 
-    def went_up(self, message: Outgoing) -> None:
-        """Expect a device's message back. MQTT 5 leaves it out, unless a receiver publishes it."""
+    def expect_echo(self, message: Outgoing) -> None:
+        """Expect a message that was sent to the uplink to come back through the downlink.
+
+        MQTT 5 keeps it from coming back, unless it is packed and so is published by the receiver.
+        """
         is_left_out = self._client and self._client.version == "5" and not message.is_packed
         if self._filters and not is_left_out and self.covers(message.topic):
             topic, payload = message.topic, message.payload
@@ -123,17 +130,14 @@ class Downlink:
             self._overrun = client
             return
         command = Command(None, client, message.mid, message.qos, content, monotonic())
-        if skip := self._why_skipped(topic, payload, message.retain) or self._as_repeat(
-            topic, content, message
-        ):
+        skip = self._why_skipped(topic, payload, message.retain)
+        if skip := skip or self._why_repeated(topic, content, message):
             self.skipped[skip] += 1
         elif is_full:
             self._lose(topic, "queue_full")
         else:
-            local_topic, properties = (
-                topic.removeprefix(self._prefix),
-                passed_on(message.properties),
-            )
+            local_topic = topic.removeprefix(self._prefix)
+            properties = passed_on(message.properties)
             command.message = Outgoing(
                 local_topic, payload, message.qos, message.retain, properties
             )
@@ -157,8 +161,8 @@ class Downlink:
         # A new subscription brings back what we have retained there.
         return "own_output" if retain and self._is_own_state(topic, payload) else None
 
-    def _as_repeat(self, topic: str, content: int, message: MQTTMessage) -> Skip | None:
-        """Know a retained command again. In MQTT 3.1.1 every subscription brings it."""
+    def _why_repeated(self, topic: str, content: int, message: MQTTMessage) -> Skip | None:
+        """Recognise a retained command that came before. MQTT 3.1.1 repeats it on subscribing."""
         if self._client is None or self._client.version == "5":
             return None
         last = self._last.pop(hash(topic), None)
@@ -216,7 +220,7 @@ class Downlink:
         return loss
 
     def _acknowledge(self, command: Command) -> None:
-        """If its connection has ended, that happens when the broker sends it again."""
+        """Acknowledge a command. If its connection has ended, wait until it is sent again."""
         is_open = self._unacknowledged.get(command.number) is command
         if is_open and not command.client.ended.done():
             del self._unacknowledged[command.number]
@@ -244,9 +248,9 @@ class Downlink:
         if not self._filters:
             return
         subscription = self.subscription
-        yield gauge("downlink_subscribed", "1 once the uplink has agreed.", subscription.is_active)
+        yield gauge("downlink_subscribed", "1 while commands can come.", subscription.is_active)
         what = "Times that the uplink had forgotten the session."
         yield counter("downlink_sessions_lost", what, subscription.sessions_lost)
         yield counter("downlink_delivered", "Commands that the local broker took.", self.delivered)
-        yield gauge("downlink_waiting", "Commands that it has yet to take.", self.waiting)
+        yield gauge("downlink_waiting", "Commands that wait for the local broker.", self.waiting)
         yield counters("downlink_undelivered", "Commands given up.", "reason", self.undelivered)

@@ -11,7 +11,7 @@ MOST_EXPECTED = 100_000
 
 
 class Echoes:
-    """An echo that has not come after `seconds` is no longer expected."""
+    """Counts the messages that are expected back, each for at most `seconds`."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds

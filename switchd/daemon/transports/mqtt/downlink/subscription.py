@@ -12,7 +12,7 @@ from switchd.daemon.transports.mqtt.client.connection import Client
 
 log = logging.getLogger(__name__)
 
-KEY = "downlink.filters"  # Those that the session may hold.
+KEY = "downlink.filters"  # Its value lists the filters that the session may hold.
 # After so many connections that ended before an answer, we subscribe late, and ever later.
 TRIES, FIRST_WAIT, LONGEST_WAIT = 3, 60, 3600
 

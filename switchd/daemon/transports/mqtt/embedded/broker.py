@@ -35,7 +35,7 @@ def answers(port: int) -> bool:
 
 
 def claim_port(port: int) -> int:
-    """The port, or a free one for 0. Raises OSError if it is taken."""
+    """Return the port, or a free one for 0. Raises OSError if it is taken."""
     # On macOS and Windows, binding succeeds beside a listener on 0.0.0.0, and would hide it.
     if port and answers(port):
         raise OSError(errno.EADDRINUSE, os.strerror(errno.EADDRINUSE))
@@ -44,7 +44,7 @@ def claim_port(port: int) -> int:
 
 
 def choose_port(wanted: int, is_named: bool) -> int:
-    """The default port gives way if it is taken. One that the user named does not."""
+    """Return `wanted`. If that is taken, fail if the user named it, and else pick a free port."""
     try:
         return claim_port(wanted)
     except OSError as error:

@@ -48,7 +48,10 @@ def make_data_folder(path: Path) -> None:
 def command(
     program: str, folder: Path, host: str, port: int, max_bytes: int, persists: bool
 ) -> list[str]:
-    """Run it in a session of its own. If it persists, it does so in its working directory."""
+    """Write a config, and return the command that runs Mosquitto with it.
+
+    Run the command in a session of its own. If it persists, it writes in its working directory.
+    """
     persistence = _PERSISTENCE if persists else "persistence false"
     config = folder / "mosquitto.conf"
     config.write_text(

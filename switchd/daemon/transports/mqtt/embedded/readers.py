@@ -31,7 +31,10 @@ def unread_bytes(port: int) -> list[int] | None:
 
 
 async def wait_for_readers(port: int, until: Callable[[], float]) -> int:
-    """Wait until all is read, or the monotonic time given. Returns how many clients are behind."""
+    """Wait until all is read, or until the monotonic time that `until` gives.
+
+    Returns the number of clients that still have bytes to read.
+    """
     quiet = polls = 0
     while quiet < QUIET_POLLS and (unread := unread_bytes(port)) != []:
         quiet = 0 if unread is None or any(unread) else quiet + 1

@@ -53,7 +53,7 @@ def _serve(config: str) -> None:
         os._exit(0)
 
     def end_with_router(errors: int) -> None:
-        """A topic that begins outside ASCII kills rumqttd's router, but not the process."""
+        """Exit when rumqttd's router dies, as it does on a topic that begins outside ASCII."""
         for line in os.fdopen(errors, "rb"):
             if b"panicked" in line and b"router" in line:
                 os._exit(1)

@@ -82,7 +82,10 @@ class Batches:
             self._reject(batch.topic, refusal)
 
     def _is_large(self, batch: Batch) -> bool:
-        """Say whether it is admitted in turns. One with an expiry is not, to cap its deadlines."""
+        """Say whether a batch is admitted in turns.
+
+        One with an expiry never is, since its deadlines have to be capped first.
+        """
         return len(batch.body) > LARGE_BODY and batch.expiry is None
 
     def _admit(self, batch: Batch) -> None:

@@ -98,7 +98,7 @@ class LocalBroker:
         self._failed_starts = 0
         self.on_new_session: Callable[[], None] = lambda: None
         self._listener: Client | None = None
-        self._filters = self.inbox.routes.subscriptions()  # To which it is, or will be, subscribed.
+        self._filters = self.inbox.routes.subscriptions()  # Subscribed to, now or on connecting.
         if self.session is not None:
             self.inbox.on_unmatched = self._warn_of_earlier_rules
         self._subscribing = asyncio.Lock()
@@ -135,7 +135,7 @@ class LocalBroker:
     async def change_rules(self, new: MqttSettings) -> None:
         """Take the rules of these settings, or raise InputError and keep the present ones.
 
-        A topic that both have is subscribed at every moment.
+        A topic that both the old and the new rules have stays subscribed throughout.
         """
         if self._embedded is not None:
             self._embedded.check_filters(new)
@@ -152,10 +152,8 @@ class LocalBroker:
                 self.inbox.set_rules(settings)
 
     async def _resubscribe(self, client: Client, new: MqttSettings) -> None:
-        old, wanted = (
-            self._filters,
-            Routes(new.mqtt_input, new.mqtt_rules, self._topics).subscriptions(),
-        )
+        old = self._filters
+        wanted = Routes(new.mqtt_input, new.mqtt_rules, self._topics).subscriptions()
         # A wider filter stays until the next connection: with both, messages would come twice.
         kept = [filter for filter in old if any(covers(filter, other) for other in wanted)]
         filters = without_overlap([*wanted, *kept])
@@ -177,7 +175,7 @@ class LocalBroker:
             self._outlet.set_down("broker", is_down)
 
     def report(self, topic: str, refusal: Refusal, **more: Any) -> bool:
-        """Publish an error. False if there have been too many of late."""
+        """Publish an error and return True, unless there have been too many of late."""
         if (held := self._errors.passes()) is not None:
             details = {"topic": topic[:MAX_TOPIC_LENGTH], "suppressed": held}
             self._notify(self._topics.errors, encode(refusal.as_dict() | details | more))
@@ -193,9 +191,9 @@ class LocalBroker:
     async def _serve(self, client: Client) -> None:
         """Subscribe and publish until the connection ends.
 
-        Input gets a connection of its own, or acknowledgements would wait behind a flood of it.
-        A broker may allow us only one. After two failed starts in a row, the next does with that.
-        So does a port with a store or a given client id, which has only the one id.
+        Input gets a connection of its own, or acknowledgements would wait behind a flood of it. One
+        connection serves for both with an uplink, a store or a given client id, and after two
+        failed starts in a row, since a broker may allow us only one.
         """
 
         def start() -> None:
@@ -272,7 +270,7 @@ class LocalBroker:
                 self._embedded.save()
 
     def _check_version(self, client: Client, name: str) -> None:
-        """Warn if the session was made in the other version: subscribing again may not mend it."""
+        """Warn if the session was made in the other MQTT version, which may spoil retain flags."""
         values = self._port.values
         if not client.session_present:
             values["mqtt.version"] = client.version
@@ -317,9 +315,8 @@ class LocalBroker:
                 self._presence.heard(bytes(message.payload), is_stored)
             elif topic == discards.TOPIC:
                 self._discards.heard(bytes(message.payload))
-            if topic not in (self._topics.status, discards.TOPIC) or self.inbox.routes.covers(
-                topic
-            ):
+            is_ours = topic in (self._topics.status, discards.TOPIC)
+            if not is_ours or self.inbox.routes.covers(topic):
                 return self.inbox.receive(topic, message, is_stored, on_taken)
         if on_taken is not None:
             on_taken()

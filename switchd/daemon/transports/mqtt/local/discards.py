@@ -21,7 +21,7 @@ class Discards:
         self._may_subscribe = True
 
     def subscribe(self, client: Client) -> None:
-        """Ask for the count, unless that brought none last time: a broker may hang up on it."""
+        """Subscribe to the count, unless the last try brought none: a broker may hang up on it."""
         if self._may_subscribe:
             self._may_subscribe = False
             client.subscribe([(TOPIC, 0)])

@@ -57,7 +57,7 @@ class Inbox:
         del self.skipped["rule"]
         self._last_taken: dict[int, int] = {}  # Hashes: of a topic, and of its retained payload.
         # A topic's retained payload on the uplink, which a store knows from earlier runs.
-        self.far_state: Callable[[str], bytes | None] = lambda topic: None
+        self.retained_on_uplink: Callable[[str], bytes | None] = lambda topic: None
         self.on_unmatched: Callable[[str], None] = lambda topic: None
         # Takes a topic, its message and whether that is stored. True if it came by the downlink.
         self.is_command: Callable[[str, MQTTMessage, bool], bool] = lambda *_: False
@@ -78,7 +78,10 @@ class Inbox:
     def receive(
         self, topic: str, message: MQTTMessage, is_stored: bool, on_taken: Callable[[], None] | None
     ) -> None:
-        """Take one message, and then call `on_taken`. A stored one was retained before we came."""
+        """Admit, reject or skip one message, and then call `on_taken`.
+
+        `is_stored` says that the broker had retained it before we subscribed.
+        """
         route = self._route(topic, message, is_stored)
         if isinstance(route, Rule) and self.is_command(topic, message, is_stored):
             self._skip("own_output")
@@ -109,7 +112,7 @@ class Inbox:
         else:
             rule = found
         if skip is None and is_stored and not (rule and self._is_new_state(topic, message.payload)):
-            skip = "retained"  # It is old news, and would come again on every reconnect.
+            skip = "retained"  # It is old, and would come again on every reconnect.
         if skip is None:
             return rule or flow
         if skip == "unmatched":
@@ -154,9 +157,10 @@ class Inbox:
     def restore(
         self, details: dict[str, Any], body: bytes, waited: float
     ) -> tuple[DeviceMessage, str]:
-        """Make a stored message again. Its order follows the present rules, as newer ones' does.
+        """Rebuild a message from the store, and return it with its stream.
 
-        `every_ms` has thinned the stored ones already. Again, it would take them for one burst.
+        Its order follows the present rules. `every_ms` is not applied again, since it would take
+        all stored messages for one burst.
         """
         topic, retain = details["topic"], details["retain"]
         if retain:
@@ -191,7 +195,7 @@ class Inbox:
     def _is_new_state(self, topic: str, payload: bytes | bytearray) -> bool:
         if (last := self._last_taken.get(hash(topic))) is not None:
             return last != hash(bytes(payload))
-        return self._loops is not None and self.far_state(topic) != payload
+        return self._loops is not None and self.retained_on_uplink(topic) != payload
 
     def _remember(self, topic: str, payload: bytes) -> None:
         has_room = len(self._last_taken) < MOST_RETAINED_TOPICS or hash(topic) in self._last_taken

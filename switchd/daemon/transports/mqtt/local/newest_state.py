@@ -27,7 +27,7 @@ class NewestState:
             self._unsettled.setdefault(message.topic, OrderedDict())[message.serial] = None
 
     def leaves(self, message: DeviceMessage) -> None:
-        """Note that it leaves the port, and clear its retain flag if a newer one has."""
+        """Note that a message leaves the port. It loses its retain flag if a newer one has left."""
         if not message.serial:
             return
         key = KEY + message.topic

@@ -13,7 +13,7 @@ RECONNECT_SECONDS = 3
 
 
 class LocalOutbox(Outbox):
-    """Sends a message alone if it is larger than any before it.
+    """An outbox that sends a message alone if it is larger than any before it.
 
     A broker that states no limit on size just hangs up at it. If the connection so ends, only
     that message is lost: the rest wait a moment for the next connection.

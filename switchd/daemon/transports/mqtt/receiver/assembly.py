@@ -46,7 +46,7 @@ class Parcel:
 
 @dataclass(slots=True)
 class _Gateway:
-    """Its incomplete parcels. The one that has had no chunk for longest comes first."""
+    """One gateway's incomplete parcels. The one that has had no chunk for longest comes first."""
 
     parcels: OrderedDict[bytes, Parcel] = field(default_factory=OrderedDict)
     size: int = 0
@@ -145,7 +145,7 @@ class Assembly:
                     self._lose(stalest, "no_room", "--buffer-bytes is used")
 
     def pass_time(self, seconds: float) -> None:
-        """Discard parcels whose rest is overdue. Only time spent listening should be passed."""
+        """Advance the clock by time that was spent listening, and discard overdue parcels."""
         self._clock += seconds
         self.gaps.report()
         for gateway in list(self._gateways.values()):
@@ -160,7 +160,7 @@ class Assembly:
     def _discard(self, parcel: Parcel) -> None:
         if parcel.chunks:
             self._remove(parcel)
-        self._remember(parcel)
+        self._note_finished(parcel)
 
     def _remove(self, parcel: Parcel) -> None:
         gateway = self._gateways[parcel.prefix]
@@ -184,9 +184,9 @@ class Assembly:
         """Delete a parcel all of whose messages have been published or given up."""
         self._publishing.remove((parcel.prefix, parcel.id))
         self.complete_bytes -= parcel.size
-        self._remember(parcel)
+        self._note_finished(parcel)
 
-    def _remember(self, parcel: Parcel) -> None:
+    def _note_finished(self, parcel: Parcel) -> None:
         for row in parcel.rows:
             self._rows.delete(row)
         self._finished[parcel.prefix, parcel.id] = self._write(FINISHED, parcel.prefix, parcel.id)

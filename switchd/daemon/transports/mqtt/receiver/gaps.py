@@ -25,7 +25,7 @@ class Gaps:
         self._series: OrderedDict[tuple[str, bytes], _Series] = OrderedDict()
 
     def note(self, prefix: str, id: bytes, is_new: bool = True) -> None:
-        """Note a parcel, once. One that is not new comes from the store, and leaves no gap."""
+        """Note a parcel's id, once. One that is not new is from the store, and leaves no gap."""
         key, number = (prefix, id[:SERIES_BYTES]), int.from_bytes(id[SERIES_BYTES:])
         series = self._series.setdefault(key, _Series(number))
         self._series.move_to_end(key)

@@ -24,7 +24,7 @@ from switchd.daemon.turns import BACKLOG, Turn
 from switchd.protocol import parcels
 
 MOST_FAILURES = 5  # Of one message that is sent alone, unless the broker says that it is busy.
-CAREFUL_SECONDS = 10  # After a failure, messages go one at a time for this long, to keep order.
+ONE_AT_A_TIME_SECONDS = 10  # After a failure, so that messages keep their order.
 
 
 @dataclass(slots=True)
@@ -34,7 +34,7 @@ class _Unpacked:
 
 
 class Publisher:
-    """`on_progress` is called when a parcel may have been finished."""
+    """Unpacks and publishes parcels, and calls `on_progress` when one may have been finished."""
 
     def __init__(
         self, assembly: Assembly, books: Books, keepalive: int, on_progress: Callable[[], None]
@@ -45,7 +45,7 @@ class Publisher:
         self._queue: deque[Outgoing] = deque()
         self._origins: dict[Outgoing, tuple[_Unpacked, int | None]] = {}  # With their expiry.
         self._serial = self._last_qos = 0
-        self._resting_until = self._careful_until = 0.0
+        self._paused_until = self._one_at_a_time_until = 0.0
         self._turn = Turn(BACKLOG)
 
     async def serve(self, client: Client) -> None:
@@ -83,9 +83,9 @@ class Publisher:
             return parcel is not None
         message, now = self._queue[0], monotonic()
         # A broker passes QoS 2 on a round trip later, so a lower QoS would overtake it.
-        goes_alone = message.times_sent or now < self._careful_until
+        goes_alone = message.times_sent or now < self._one_at_a_time_until
         must_wait = goes_alone or message.qos < self._last_qos == 2
-        if now < self._resting_until or not sender.has_room() or (must_wait and sender.publishes):
+        if now < self._paused_until or not sender.has_room() or (must_wait and sender.publishes):
             return False
         self._queue.popleft()
         unpacked, expiry = self._origins[message]
@@ -99,7 +99,7 @@ class Publisher:
                 EXPIRY: min(left, parcels.MAX_SECONDS)
             }
         if message.times_sent:
-            self._careful_until = now + CAREFUL_SECONDS
+            self._one_at_a_time_until = now + ONE_AT_A_TIME_SECONDS
         message.times_sent += 1
         self._last_qos = message.qos
         sender.send(message)
@@ -147,7 +147,7 @@ class Publisher:
         code = refusal and refusal.value
         if code in codes.FORBIDDEN_TOPIC | codes.BAD_MESSAGE:
             return self._settle(message, "refused", str(refusal))
-        self._resting_until = monotonic() + CHECK_SECONDS
+        self._paused_until = monotonic() + CHECK_SECONDS
         why = str(refusal or "the broker does not acknowledge it")
         self._try_again(message, None if code in codes.BUSY else why)
 

@@ -92,7 +92,7 @@ class Uplink:
             self.outbox.budget = Budget(allowance, values, self.outbox.meter.total, now)
         self._takes_aliases = True
         self.loops = LoopGuard(settings.uplink_prefix, self._send_loop_probe)
-        # An earlier run may have left one. With a store, only a rule can ask for QoS 2.
+        # An earlier run may have left an exchange open. With a store, only a rule asks for QoS 2.
         self.outbox.left_qos_2_open = not has_store or any(r.qos == 2 for r in settings.mqtt_rules)
         if settings.downlink:  # A new session, which closes an open exchange, would lose commands.
             self.outbox.avoid_qos_2()
@@ -118,7 +118,7 @@ class Uplink:
         await self.connector.run(self._serve, self._prepare)
 
     async def close(self, seconds: float) -> None:
-        """Say goodbye if all is answered, and leave no session that nobody can resume."""
+        """Disconnect cleanly if all is answered, and leave no session that nobody can resume."""
         if (health := self._health) and self.outbox.sender:
             is_idle = self.outbox.sender.is_idle
             health.say_goodbye()
@@ -223,12 +223,13 @@ class Uplink:
         if (budget := status["budget"]) is not None:
             for name, key, what in (
                 ("bytes", "bytes", "The bytes that --uplink-budget allows in a period."),
-                ("used_bytes", "used_bytes", "Those that this period has used."),
+                ("used_bytes", "used_bytes", "The bytes of the budget that this period has used."),
                 ("spent", "spent", "1 while only urgent messages go."),
-                ("waiting_messages", "waiting", "Messages that wait while it is spent."),
+                ("waiting_messages", "waiting", "Messages that wait while the budget is spent."),
             ):
                 yield gauge(f"uplink_budget_{name}", what, budget[key])
-        yield gauge("uplink_window_bytes", "How many may be.", status["window_bytes"] or 0)
+        window = status["window_bytes"] or 0
+        yield gauge("uplink_window_bytes", "How many bytes may be unacknowledged.", window)
         yield gauge(
             "uplink_round_trip_seconds",
             "The round trip of the empty path.",

@@ -29,7 +29,10 @@ class _Count(Struct):
 
 
 class Budget:
-    """`total` gives the path's bytes since the start, and `now` the steady clock's seconds."""
+    """Counts the path's bytes against an allowance.
+
+    `total` gives those bytes since the start, and `now` the steady clock's seconds.
+    """
 
     def __init__(
         self,
@@ -42,7 +45,8 @@ class Budget:
         self.allowance, self._values = allowance, values
         self._total, self._now, self._date = total, now, date
         self._counted, self._unsaved, self._saved_at = total(), 0, now()
-        self._was_spent = self.is_in_use = False  # The latter: set it for more than keep-alives.
+        self._was_spent = False
+        self.is_in_use = False  # Whether more than keep-alives has been sent since the last save.
         self._count = count = _Count(0, allowance.period, self._end_after(now()))
         if KEY in values:
             try:
@@ -58,7 +62,7 @@ class Budget:
         return self.allowance.end_after(moment + offset) - offset
 
     def is_spent(self, ahead: int = 0) -> bool:
-        """Say whether it is spent, or will be by so many bytes that are on their way."""
+        """Say whether the budget is spent, or will be once `ahead` more bytes are counted."""
         count, now, total = self._count, self._now(), self._total()
         if now >= count.ends:
             # A clock that is a little ahead of the date must not begin two periods at once.
@@ -69,10 +73,10 @@ class Budget:
         self._unsaved += added
         if (is_spent := count.used >= self.allowance.bytes) != self._was_spent:
             self._was_spent = is_spent
-            self._tell(is_spent, count.ends - now)
+            self._log_change(is_spent, count.ends - now)
         return count.used + ahead >= self.allowance.bytes
 
-    def _tell(self, is_spent: bool, seconds: float) -> None:
+    def _log_change(self, is_spent: bool, seconds: float) -> None:
         if not is_spent:
             return log.warning("the uplink's budget is renewed, and all messages go again")
         log.warning(

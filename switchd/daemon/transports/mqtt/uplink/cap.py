@@ -17,7 +17,7 @@ from switchd.daemon.seam import Outlet
 
 CATCH_UP = 0.05  # Timers are late, so this much lost time may be made good in a burst.
 PIECE_BYTES, PIECE_SECONDS = 1400, 0.01  # A large packet is written in the larger of these.
-MOST_EARNED = 8192  # By small packets together.
+MOST_EARNED = 8192  # The most bytes by which small packets together deepen the bucket.
 TICK_SECONDS = 0.002
 LONGEST_WAIT = 0.5  # The bandwidth may be changed meanwhile.
 
@@ -86,7 +86,10 @@ class Cap:
         return min(max(seconds, TICK_SECONDS), LONGEST_WAIT)
 
     def wake_at(self, unwritten: int, queued: int) -> float:
-        """Return the monotonic time at which to ask for room again. A step wakes by itself."""
+        """Return the monotonic time at which to ask for room again.
+
+        If the clock is not running, this sets `next_slot`, and a step wakes the outbox there.
+        """
         self.next_slot = None
         if (link := self._link()) is None:
             return inf

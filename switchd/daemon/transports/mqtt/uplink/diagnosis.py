@@ -16,18 +16,18 @@ from switchd.daemon.transports.mqtt.client.outgoing import Outgoing
 
 T = TypeVar("T")
 
-STRIKES = 3
-# An end is a strike if the connection had lasted this many times as long before the message.
+MOST_HANG_UPS = 3
+# A connection's end counts against a message if it had lasted this many times as long before it.
 QUIET_RATIO = 8
 SAFE_BYTES = 1024  # Taken to be within any broker's limit.
-FIRST_REST, LONGEST_REST = 60, 600
+FIRST_SUSPENSION, LONGEST_SUSPENSION = 60, 600
 # A broker also says "not authorized" when a token runs out, but hardly to so young a connection.
 YOUNG_SECONDS = 60
 MOST_TOPICS = 10_000
 
 
 @dataclass(frozen=True)
-class _Rest:
+class _Suspension:
     """A topic that the broker has hung up on. After `until`, one message tries it again."""
 
     until: float
@@ -40,31 +40,31 @@ class Diagnosis:
         self._accepted = 0
         self._accepted_topics: dict[str, None] = {}
         self._largest_accepted = SAFE_BYTES
-        self._smallest_struck: float = inf  # Since the broker last took a message.
+        self._smallest_hung_up_on: float = inf  # Since the broker last took a message.
         self._too_large: float = inf
-        self._rests: dict[str, _Rest] = {}
+        self._suspensions: dict[str, _Suspension] = {}
 
     def accepted(self, message: Outgoing) -> None:
         self._accepted += 1
-        self._smallest_struck = inf
+        self._smallest_hung_up_on = inf
         if message.topic not in self._accepted_topics:
             _remember(self._accepted_topics, message.topic, None)
-        self._rests.pop(message.topic, None)
+        self._suspensions.pop(message.topic, None)
         self._largest_accepted = max(self._largest_accepted, message.size)
         if message.size >= self._too_large:
             self._too_large = inf
 
-    def why_resting(self, topic: str, now: float) -> str | None:
+    def why_suspended(self, topic: str, now: float) -> str | None:
         """Say why nothing is to be sent on this topic for now, if that is so."""
-        rest = self._rests.get(topic)
-        return rest.why if rest and now < rest.until else None
+        suspension = self._suspensions.get(topic)
+        return suspension.why if suspension and now < suspension.until else None
 
     def goes_alone(self, message: Outgoing, now: float) -> bool:
-        is_doubted = message.is_suspect or self._has_precedent(message)
-        return is_doubted and self.why_resting(message.topic, now) is None
+        is_doubted = message.is_suspect or self._is_like_one_given_up(message)
+        return is_doubted and self.why_suspended(message.topic, now) is None
 
-    def _has_precedent(self, message: Outgoing) -> bool:
-        return message.topic in self._rests or message.size >= self._too_large
+    def _is_like_one_given_up(self, message: Outgoing) -> bool:
+        return message.topic in self._suspensions or message.size >= self._too_large
 
     def suspects(self, unanswered: list[Outgoing], ending: Ending) -> list[Outgoing]:
         """Return the messages that may have ended the connection, the likeliest first."""
@@ -81,12 +81,12 @@ class Diagnosis:
     def why_at_fault(
         self, message: Outgoing, ending: Ending, connected_at: float, now: float
     ) -> str | None:
-        """Weigh the end of a connection that only this message can have caused."""
+        """Say why to give up a message that was alone on a connection when that ended, or None."""
         if ending.code in codes.FORBIDDEN_TOPIC:
             is_new = message.topic not in self._accepted_topics
             is_young = now - connected_at < YOUNG_SECONDS
-            if (is_new and is_young) or message.was_forbidden or message.topic in self._rests:
-                return self._rest(message.topic, ending.reason, now)
+            if (is_new and is_young) or message.was_forbidden or message.topic in self._suspensions:
+                return self._suspend(message.topic, ending.reason, now)
             return None
         if ending.code in codes.BAD_MESSAGE:
             return ending.reason
@@ -94,19 +94,19 @@ class Diagnosis:
             return "the broker's answer to it cannot be read, as for one over Mosquitto's limit"
         is_prompt = message.sent_at - connected_at >= QUIET_RATIO * (now - message.sent_at)
         if ending.is_ours or not is_prompt or not self.goes_alone(message, now):
-            message.strikes = 0
+            message.hang_ups = 0
             return None
-        return self._strike(message, now)
+        return self._count_hang_up(message, now)
 
-    def _strike(self, message: Outgoing, now: float) -> str | None:
-        if not message.strikes:
+    def _count_hang_up(self, message: Outgoing, now: float) -> str | None:
+        if not message.hang_ups:
             message.accepted_before = self._accepted
-        message.strikes += 1
-        self._smallest_struck = min(self._smallest_struck, message.size)
-        is_large = self._smallest_struck > self._largest_accepted
+        message.hang_ups += 1
+        self._smallest_hung_up_on = min(self._smallest_hung_up_on, message.size)
+        is_large = self._smallest_hung_up_on > self._largest_accepted
         takes_others = self._accepted > message.accepted_before
-        is_proven = message.strikes >= STRIKES and (is_large or takes_others)
-        if not is_proven and not self._has_precedent(message):
+        is_proven = message.hang_ups >= MOST_HANG_UPS and (is_large or takes_others)
+        if not is_proven and not self._is_like_one_given_up(message):
             return None
         why = "the broker hangs up each time that it is sent, so it may be "
         if message.size > self._largest_accepted:
@@ -115,17 +115,17 @@ class Diagnosis:
         why += "against the broker's rules"
         if message.retain:
             why += ", or the broker may retain nothing"
-        if message.topic in self._rests:
-            return self._rest(message.topic, why, now)
-        # The cause may be in this message alone, so it takes a second to rest the topic.
-        _remember(self._rests, message.topic, _Rest(now, 0, why))
+        if message.topic in self._suspensions:
+            return self._suspend(message.topic, why, now)
+        # The cause may be in this message alone, so it takes another to suspend the topic.
+        _remember(self._suspensions, message.topic, _Suspension(now, 0, why))
         return why
 
-    def _rest(self, topic: str, cause: str, now: float) -> str:
-        before = self._rests[topic].seconds if topic in self._rests else 0
-        seconds = min(max(FIRST_REST, 2 * before), LONGEST_REST)
+    def _suspend(self, topic: str, cause: str, now: float) -> str:
+        before = self._suspensions[topic].seconds if topic in self._suspensions else 0
+        seconds = min(max(FIRST_SUSPENSION, 2 * before), LONGEST_SUSPENSION)
         why = f"{cause}; its topic is not tried again for {seconds:.0f} s"
-        _remember(self._rests, topic, _Rest(now + seconds, seconds, why))
+        _remember(self._suspensions, topic, _Suspension(now + seconds, seconds, why))
         return why
 
 

@@ -19,9 +19,9 @@ THIN_PATH = (
 
 
 class Gate:
-    """Opens and closes the link, and counts the bytes on the emulated wire behind it.
+    """Sets the link up or down, and counts the bytes on the emulated wire behind it.
 
-    Those are ahead of the next alarm, so `has_room` must count them against the window.
+    Those bytes are ahead of the next alarm, so `has_room` must count them against the window.
     """
 
     def __init__(

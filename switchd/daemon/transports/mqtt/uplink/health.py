@@ -38,7 +38,7 @@ class News:
 
 
 class Health:
-    """`faults` gives the keys to add while something is wrong."""
+    """Publishes the gateway's status. `faults` gives the keys to add while something is wrong."""
 
     def __init__(
         self,
@@ -50,15 +50,18 @@ class Health:
         self._topic, self._port, self._send, self._faults = topic, port, send, faults
         self.will = Will(topic, encode({"online": False}))
         self._news = News()
-        self._on_their_way = 0
+        self._unanswered = 0
         self._shows_backlog = self._is_stopping = self.has_said_goodbye = False
 
     async def run(self) -> None:
-        """Report for as long as a connection lasts. The last one's will may have been published."""
+        """Publish the status while a connection lasts.
+
+        Each connection begins with a report, since the last one's will may have been published.
+        """
         self._news = News()
         await asyncio.sleep(FIRST_SECONDS)
         while not self._is_stopping:
-            if not self._on_their_way:
+            if not self._unanswered:
                 self._report_news()
             await asyncio.sleep(LOOK_SECONDS)
 
@@ -93,9 +96,9 @@ class Health:
 
     def _publish(self, status: dict[str, Any]) -> None:
         def settled(loss: LossReason | None) -> None:
-            self._on_their_way -= 1
+            self._unanswered -= 1
             self.has_said_goodbye |= loss is None and not status["online"]
 
         message = Outgoing(self._topic, encode(status), 1, True, urgent=True, on_settle=settled)
-        self._on_their_way += 1
+        self._unanswered += 1
         self._send(message)

@@ -1,4 +1,4 @@
-"""Which messages have been overtaken by a later one that the broker took."""
+"""Tracking which messages have been overtaken by a later one that the broker took."""
 
 from collections import Counter
 

@@ -19,7 +19,7 @@ from switchd.daemon.transports.mqtt.client.sender import Sender
 from switchd.daemon.transports.mqtt.client.window import UPLINK, fixed
 from switchd.daemon.transports.mqtt.uplink.budget import Budget
 from switchd.daemon.transports.mqtt.uplink.cap import Cap
-from switchd.daemon.transports.mqtt.uplink.diagnosis import STRIKES, Diagnosis
+from switchd.daemon.transports.mqtt.uplink.diagnosis import MOST_HANG_UPS, Diagnosis
 from switchd.daemon.transports.mqtt.uplink.gate import Gate
 from switchd.daemon.transports.mqtt.uplink.order import Order
 from switchd.daemon.transports.mqtt.uplink.pace import Pace
@@ -39,7 +39,7 @@ BRIEF_SECONDS, BURST_MESSAGES = 5, 10
 
 
 class UplinkOutbox(Outbox):
-    """Sends what leaves the port, and in turns with that, retries, retained state and chunks."""
+    """Sends what leaves the port, taking turns with retries, retained state and chunks."""
 
     is_far = True
 
@@ -59,22 +59,24 @@ class UplinkOutbox(Outbox):
             self._is_stale,
             self._retries.__contains__,
             self._schedule,
-            self._seal_state,
+            self._commit_retained,
         )
         self.packer = Packer(outlet, settings.uplink_prefix, calls)
         self.has_receiver: bool | None = None  # As far as the broker's last answer shows.
         self.resent = 0
-        self.left_qos_2_open = False  # Whether the last connection ended in such an exchange.
+        self.left_qos_2_open = False  # Whether a QoS 2 exchange may be unfinished.
         self._takes_qos_2: bool | None = None
         self._serial = 0
         self._streams, self._retained_topics = Order(), Order()
         self._port_went_last = False
-        self._connected_at = self._moved_at = monotonic()  # The latter: last sent or answered.
+        self._connected_at = monotonic()
+        self._moved_at = monotonic()  # When a message was last sent or answered.
         self._round_trip = 0.0
         self._cut_bursts = 0
         self._timer: asyncio.TimerHandle | None = None
-        # When, first and last; None once it has been said.
-        self._quota_met: list[float] | None = []
+        # The first and last moments of a spell in which the Receive Maximum held messages back.
+        self._held_since = self._held_at = -inf
+        self._has_warned_of_quota = False
         outlet.hold_steps_while(self._is_about_to_have_room)
 
     def begin(self, client: Client) -> None:
@@ -98,12 +100,12 @@ class UplinkOutbox(Outbox):
     def put(self, message: Outgoing, may_pack: bool = True) -> None:
         self._port_went_last = True
         self._hold(message)
-        if not (may_pack and self._is_packed(message)):
+        if not (may_pack and self._offer_to_packer(message)):
             self._queue(message)
         self._gate.close_if_full()
 
-    def _is_packed(self, message: Outgoing) -> bool:
-        """Offer a message to the packer, which has its own bound on what it holds."""
+    def _offer_to_packer(self, message: Outgoing) -> bool:
+        """Say whether the packer takes a message. It has its own bound on what it holds."""
         self._held_bytes -= message.size
         self._urgency.release(message)
         if not (is_taken := self.packer.takes(message)):
@@ -165,7 +167,10 @@ class UplinkOutbox(Outbox):
         return sender.has_room(queued, self._queued_bytes + self._gate.wire_bytes)
 
     def _is_about_to_have_room(self) -> bool:
-        """Say whether a step should wait, since it would take a round trip for an outage."""
+        """Say whether a step of the clock should wait for an answer from the uplink.
+
+        Otherwise the step would take a round trip for an outage.
+        """
         if self.sender is None or not self._gate.is_closed:
             return False
         # Only the step itself can make room then.
@@ -236,13 +241,13 @@ class UplinkOutbox(Outbox):
             return self._retries.take()
         if (message := self.retained.take(self._retained_topics.holds)) is not None:
             self._hold(message)
-        return None if message is None or self._is_packed(message) else message
+        return None if message is None or self._offer_to_packer(message) else message
 
     def _send(self, sender: Sender, message: Outgoing) -> None:
         message.sent_at = self._moved_at = now = monotonic()
         if message.is_withdrawn:
             return self._settle(message, "expired", "")
-        if why := self._diagnosis.why_resting(message.topic, now):
+        if why := self._diagnosis.why_suspended(message.topic, now):
             return self._settle(message, "refused", why)
         if message.retain and self._retained_topics.is_overtaken(message.topic, message.serial):
             if not message.is_packet:
@@ -250,7 +255,7 @@ class UplinkOutbox(Outbox):
             self._clear_retain(message)
         if message.replaces and self._is_overtaken(message):
             return self._settle(message, "unconfirmed", "a later one of its topic has arrived")
-        message.is_unheard = False
+        message.had_no_subscriber = False
         self.resent += message.times_sent > 0
         self.pace.sent(now)
         if not sender.can_probe:
@@ -265,7 +270,7 @@ class UplinkOutbox(Outbox):
         self._retained_topics.release(message.topic, message.serial, was_taken=False)
         message.retain = False
 
-    def _seal_state(self, message: Outgoing) -> None:
+    def _commit_retained(self, message: Outgoing) -> None:
         if self._retained_topics.is_overtaken(message.topic, message.serial):
             self._clear_retain(message)
         else:
@@ -324,7 +329,7 @@ class UplinkOutbox(Outbox):
         if message.qos == 2:
             self.left_qos_2_open = True
         if code == codes.NO_SUBSCRIBERS:
-            message.is_unheard = True
+            message.had_no_subscriber = True
             self._note_receiver(False, message.topic)
         elif message.qos == 2 and not self._takes_qos_2:
             message.qos, message.is_lowered = 1, True
@@ -367,12 +372,12 @@ class UplinkOutbox(Outbox):
             self._let_one_pass(message)
 
     def _let_one_pass(self, message: Outgoing) -> None:
-        """Learn whether the broker takes the next message of a topic whose first keeps failing."""
-        is_stuck = (message.strikes if message.is_suspect else message.failures) >= STRIKES
-        if not is_stuck or message.has_yielded or message.stream not in (None, message.topic):
+        """Send the second message of a topic whose first keeps failing, to see if it is taken."""
+        is_stuck = (message.hang_ups if message.is_suspect else message.failures) >= MOST_HANG_UPS
+        if not is_stuck or message.was_reordered or message.stream not in (None, message.topic):
             return
         if message.topic in self._retries and (second := self._retries.take_second(message.topic)):
-            message.has_yielded = second.has_yielded = True
+            message.was_reordered = second.was_reordered = True
             self._queue_to_send(second)
 
     def _wait_before(self, message: Outgoing) -> float:
@@ -403,7 +408,7 @@ class UplinkOutbox(Outbox):
         if self._alone is None:
             # The path fails without them, so the suspects' failures may not have been their own.
             for message in self._retries:
-                message.strikes = 0
+                message.hang_ups = 0
                 message.failures = max(min(message.failures, 2), message.failures - 2)
         suspects = self._diagnosis.suspects(unanswered, client.ending)
         is_sole = self._alone is not None or len(unanswered) == 1
@@ -412,7 +417,7 @@ class UplinkOutbox(Outbox):
         if self._alone in unanswered and suspects:
             suspects = [self._alone]
         for suspect in suspects:
-            if not self._judge(suspect, sender, is_sole, now):
+            if not self._count_failure(suspect, sender, is_sole, now):
                 unanswered.remove(suspect)
         waiting = [
             suspect for suspect in suspects if suspect in unanswered and suspect.failures > 1
@@ -422,7 +427,10 @@ class UplinkOutbox(Outbox):
         self._gate.update()
 
     def _seems_over_quota(self, first: Outgoing, ending: Ending, now: float) -> bool:
-        """In MQTT 3.1.1 the only sign is that connections keep ending in their first burst."""
+        """Say whether the connection ended because messages went too fast.
+
+        In MQTT 3.1.1 the only sign is that connections keep ending in their first burst.
+        """
         if now - self._connected_at > BRIEF_SECONDS:
             self._cut_bursts = 0
         elif not ending.is_ours and self.pace.taken_before(first.sent_at) >= BURST_MESSAGES:
@@ -431,8 +439,8 @@ class UplinkOutbox(Outbox):
                 return self._cut_bursts > 2
         return ending.code in codes.TOO_FAST
 
-    def _judge(self, suspect: Outgoing, sender: Sender, is_sole: bool, now: float) -> bool:
-        """Count the end of a connection against a message. False if that gives it up."""
+    def _count_failure(self, suspect: Outgoing, sender: Sender, is_sole: bool, now: float) -> bool:
+        """Count a connection's end against a message. Returns False if it is now given up."""
         ending, why = sender.client.ending, None
         may_lack_qos_2 = suspect.qos == 2 and not self._takes_qos_2 and not ending.is_ours
         if may_lack_qos_2 and suspect.is_suspect:
@@ -445,7 +453,7 @@ class UplinkOutbox(Outbox):
         suspect.failures += 1
         suspect.is_suspect = True
         suspect.was_forbidden = ending.code in codes.FORBIDDEN_TOPIC
-        if suspect.failures > 2 and not suspect.strikes:
+        if suspect.failures > 2 and not suspect.hang_ups:
             log.warning(
                 "the connection keeps ending while a message of %s bytes on %s is on its way; "
                 "the path may not stay up for long enough. It is tried until its deadline",
@@ -455,12 +463,14 @@ class UplinkOutbox(Outbox):
         return True
 
     def _warn_of_quota(self, sender: Sender) -> None:
-        now, met = monotonic(), self._quota_met
-        if met is None or sender.window.round_trip < LONG_ROUND_TRIP:
+        if self._has_warned_of_quota or sender.window.round_trip < LONG_ROUND_TRIP:
             return
-        met[:] = [met[0] if met and now - met[1] < QUOTA_SECONDS / 2 else now, now]
-        if now - met[0] > QUOTA_SECONDS + 3 * sender.window.round_trip:
-            self._quota_met = None
+        now = monotonic()
+        if now - self._held_at >= QUOTA_SECONDS / 2:
+            self._held_since = now
+        self._held_at = now
+        if now - self._held_since > QUOTA_SECONDS + 3 * sender.window.round_trip:
+            self._has_warned_of_quota = True
             log.warning(
                 "the uplink takes %d unacknowledged messages, which holds it to about "
                 "%.0f a second; raise its Receive Maximum (max_inflight_messages in Mosquitto)",

@@ -26,7 +26,7 @@ class Pace:
 
     @property
     def rate(self) -> float:
-        """The limit at present. A learned one rises with use, slowly at first."""
+        """The limit in messages a second. A learned one rises with use, slowly at first."""
         if self._learned == inf:
             return self._most
         growth = max(self._learned, 100) * (self._used / DOUBLING_SECONDS) ** 3
@@ -67,7 +67,7 @@ class Pace:
         return self._pause > 0 or len(self._failed) > most
 
     def slow_down(self, sent_at: float, now: float) -> bool:
-        """Act on a message that the broker had no room for. False if that is old news."""
+        """Lower the rate for a refused message. False if it was sent before the last lowering."""
         if sent_at <= self._slowed_at:
             return False
         self._slowed_at = now

@@ -72,7 +72,7 @@ class RetainedState:
         return message.payload if message else None
 
     def is_own(self, topic: str, payload: bytes) -> bool:
-        """Say whether the broker's retained message is ours. If not, ours has been replaced."""
+        """Say whether the broker's retained message is ours, and forget ours if it is not."""
         if not (is_own := self.payload_of(topic) == payload):
             self._forget(topic)
         return is_own
@@ -87,7 +87,7 @@ class RetainedState:
         return bool(self._to_send)
 
     def take(self, is_busy: Callable[[str], bool]) -> Outgoing | None:
-        """Return the next message to send again. It must not follow a newer one of its topic."""
+        """Return the next message to send again, unless its topic has a newer one on its way."""
         while topic := next((topic for topic in self._to_send if not is_busy(topic)), None):
             del self._to_send[topic]
             if (message := self._message(topic)) is not None:

@@ -12,7 +12,7 @@ from switchd.daemon.transports.mqtt.uplink.retries import Retries
 
 
 class Urgency:
-    """Orders the outbox's `queue`, and says who may move. Urgent messages have their own window."""
+    """Orders the outbox's `queue`, and gives urgent messages a window of their own."""
 
     def __init__(
         self,

@@ -31,18 +31,18 @@ class Lane:
 
     def __init__(self, rule: Rule, for_large: bool) -> None:
         self.rule, self.for_large = rule, for_large
-        self.stream = f"+{rule.topic}"  # That of its chunks. No topic can be this.
+        self.stream = f"+{rule.topic}"  # The stream of its chunks. No topic can be this.
         self._waiting: OrderedDict[Hashable, Outgoing] = OrderedDict()
         self._streams: Counter[str] = Counter()
         self._bytes = 0
         self.parcels: list[Parcel] = []
         self.in_port = 0  # Messages that the port still holds for this lane.
-        # A batch goes at the first of these, or at the second while the port has more for it.
-        self.due = self.last_call = 0.0
+        # A batch goes at `due`, or at `latest_due` while the port has more for it.
+        self.due = self.latest_due = 0.0
         self.rate: float | None = None  # Bytes a second, as its last large parcel went.
         self.timed_from: tuple[float, int] | None = None  # When, and at how many chunks taken.
         self.saved_at = 0.0
-        self.has_just_replaced = False  # A parcel that was under way.
+        self.has_just_replaced = False  # Whether it gave up its last parcel for a newer message.
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -75,7 +75,7 @@ class Lane:
         return first
 
     def add(self, message: Outgoing) -> Outgoing | None:
-        """Queue a message. With `latest` it takes its topic's place, and returns the older one."""
+        """Queue a message. With `latest` it replaces its topic's older one, which is returned."""
         if (older := self._waiting.get(self._key(message))) is not None:
             self._count(older, -1)
         self._waiting[self._key(message)] = message
@@ -85,7 +85,10 @@ class Lane:
         return older
 
     def _move_before_older(self, message: Outgoing) -> None:
-        """Move the last message to its place. It is seldom far from one end."""
+        """Move the last message ahead of those that came before it.
+
+        Its place is seldom far from one end of the queue.
+        """
         came = _arrival(message)
         if len(self) > 1 and came >= _arrival(next(islice(reversed(self._waiting.values()), 1, 2))):
             newer = list(takewhile(lambda other: _arrival(other) > came, self))
@@ -118,6 +121,7 @@ class Lane:
         )
 
     def is_single(self, parcel: Parcel) -> bool:
+        """Say whether a parcel holds one large message, and not a batch."""
         return is_large(self.rule, len(parcel.messages[0].payload))
 
     def take_batch(self) -> list[Outgoing]:

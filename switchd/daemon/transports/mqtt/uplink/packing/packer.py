@@ -30,7 +30,7 @@ SAVE_SECONDS = 1  # How often a large parcel's progress goes to the store.
 MOST_REWINDS = 3  # A broker that never keeps a session must not keep a parcel from ending.
 MARGIN_SECONDS = 1  # A batch goes this long before its first deadline.
 TIMED_CHUNKS, TIMED_SECONDS = 8, 1  # A rate is believed after so many.
-OPTIMISM = 1.25
+RATE_MARGIN = 1.25  # A parcel is begun if it would arrive in time at this many times the rate.
 TURN_SECONDS = 0.1  # A port that sends nothing for this long loses its turn.
 MOST_MESSAGE_BYTES = 6 * MIB  # With its properties. That fits the most chunks of the least size.
 CHUNK_OVERHEAD = 64  # Its header, its topic after the prefix, and what MQTT adds.
@@ -43,7 +43,7 @@ class OutboxCalls(NamedTuple):
     is_stale: Callable[[Outgoing, int], bool]
     is_held: Callable[[str], bool]  # Whether a stream waits to be tried again.
     wake: Callable[[], None]
-    seal_state: Callable[[Outgoing], None]  # Clears the retain flag if a newer one was sealed.
+    commit_retained: Callable[[Outgoing], None]  # Clears the retain flag if a newer one was sealed.
 
 
 def _ids() -> Iterator[bytes]:
@@ -52,7 +52,7 @@ def _ids() -> Iterator[bytes]:
         yield from (series + number.to_bytes(4) for number in range(2**32))
 
 
-def _worth(message: Outgoing) -> tuple[bool, float, int]:
+def _priority(message: Outgoing) -> tuple[bool, float, int]:
     return message.urgent, message.weight, -message.serial
 
 
@@ -152,11 +152,11 @@ class Packer:
     def _time_batch(self, lane: Lane, message: Outgoing) -> None:
         now, span = monotonic(), (lane.rule.batch_ms or 0) / 1000
         left = (message.due - message.left_port) / SECOND if message.is_packet else inf
-        last_call = now + min(span, max(left - MARGIN_SECONDS, left / 2))
-        due = min(last_call, now + span - message.stay / SECOND)
+        latest_due = now + min(span, max(left - MARGIN_SECONDS, left / 2))
+        due = min(latest_due, now + span - message.stay / SECOND)
         if len(lane):
-            due, last_call = min(due, lane.due), min(last_call, lane.last_call)
-        lane.due, lane.last_call = due, last_call
+            due, latest_due = min(due, lane.due), min(latest_due, lane.latest_due)
+        lane.due, lane.latest_due = due, latest_due
 
     def _replace_under_way(self, lane: Lane, topic: str) -> None:
         """Give up a large message for a newer one, but not so often that none would arrive."""
@@ -168,7 +168,7 @@ class Packer:
             self._give_up(lane, parcel, "superseded", "")
 
     def _make_room(self) -> None:
-        """Hold no more than the port's buffer does, and by its policy."""
+        """Drop waiting messages by the port's policy, until the rest would fit in its buffer."""
         port = self._port
         while self._is_over(self._count, self._bytes):
             if self._count == 1 or not (lanes := [lane for lane in self._lanes if len(lane)]):
@@ -176,7 +176,7 @@ class Packer:
             if port.overflow == "drop-tail":
                 lane = max(lanes, key=lambda lane: lane.last().serial)
             else:
-                lane = min(lanes, key=lambda lane: _worth(lane.last()))
+                lane = min(lanes, key=lambda lane: _priority(lane.last()))
                 if lane.last().urgent and not self._is_over_with_urgent():
                     return
             self._settle(lane.remove(lane.last()), "queue_full", "too much waits to be packed")
@@ -185,12 +185,12 @@ class Packer:
         return count > self._port.capacity or size > self._port.buffer_bytes
 
     def _is_over_with_urgent(self) -> bool:
-        """Leave out the ordinary messages that are under way, since they cannot give way."""
+        """Say whether too much is held, leaving out ordinary messages that are under way."""
         under_way = [parcel for lane in self._lanes for parcel in lane.parcels]
         sizes = [m.size for parcel in under_way for m in parcel.messages if not m.urgent]
         return self._is_over(self._count - len(sizes), self._bytes - sum(sizes))
 
-    def _is_crowded(self) -> bool:
+    def _is_half_full(self) -> bool:
         return 2 * self._count >= self._port.capacity or 2 * self._bytes >= self._port.buffer_bytes
 
     def _due_at(self, lane: Lane) -> float:
@@ -204,9 +204,9 @@ class Packer:
         if lane.for_large:  # The small lane's parcel may hold earlier messages of its topic.
             return inf if self._pairs[id(lane.rule)][0].open_parcel() else 0
         is_last = lane in self._outdated or (self._port.closing and not lane.in_port)
-        if is_last or lane.is_full() or self._is_crowded():
+        if is_last or lane.is_full() or self._is_half_full():
             return 0
-        return lane.last_call if lane.in_port else lane.due
+        return lane.latest_due if lane.in_port else lane.due
 
     @property
     def next_due(self) -> float:
@@ -226,13 +226,14 @@ class Packer:
         return self._port.pending_packets > waiting
 
     def _is_busy(self, lane: Lane) -> bool:
+        """Say whether another message for this lane should stay in the port, and not wait here."""
         if lane.rule.latest:  # A newer message must come here to replace an older one.
             return False
         if lane.rule.newest_first:  # Likewise, to go before the older ones that are here.
-            return len(lane) > 0 and self._is_crowded()
+            return len(lane) > 0 and self._is_half_full()
         if lane.for_large or not lane.rule.batch_ms:
             return len(lane) > 0 or lane.open_parcel() is not None
-        return lane.is_full() or (len(lane) > 0 and self._is_crowded())
+        return lane.is_full() or (len(lane) > 0 and self._is_half_full())
 
     def lets_port_send(self, now: float) -> bool:
         if not self._count:
@@ -280,6 +281,7 @@ class Packer:
         return chunk
 
     def _seal(self, lane: Lane) -> Parcel | None:
+        """Make the lane's next parcel. Returns None if all of its messages were given up."""
         now, messages = self._port.clock.time(), []
         for message in lane.take_batch():
             if self._is_stale(message, now):
@@ -287,7 +289,7 @@ class Packer:
             else:
                 messages.append(message)
                 if message.retain and lane.rule.newest_first:
-                    self._outbox.seal_state(message)
+                    self._outbox.commit_retained(message)
         if not messages:
             return None
         size = min(lane.rule.chunk_bytes or BATCH_CHUNK_BYTES, self._most_chunk_bytes)
@@ -306,7 +308,7 @@ class Packer:
     def _has_time(self, lane: Lane, parcel: Parcel) -> bool:
         if lane.rate is None or not self._port.clock.running:
             return True
-        return parcel.bytes_left() <= OPTIMISM * lane.rate * (parcel.keep_seconds() - 1)
+        return parcel.bytes_left() <= RATE_MARGIN * lane.rate * (parcel.keep_seconds() - 1)
 
     def _chunk_settled(
         self, lane: Lane, parcel: Parcel, number: int, loss: LossReason | None
@@ -339,7 +341,10 @@ class Packer:
             self._progress.save(parcel)
 
     def start_again(self) -> None:
-        """Rewind: a broker that has lost our session may have lost the receiver's chunks too."""
+        """Send each parcel from its start again, after the broker has lost our session.
+
+        It may have lost the receiver's chunks too.
+        """
         self._progress.forget_all()
         for lane in self._lanes:
             if any(parcel.taken and parcel.rewinds < MOST_REWINDS for parcel in lane.parcels):
@@ -354,7 +359,7 @@ class Packer:
         )
         for lane in self._lanes:
             lane.rate = lane.timed_from = None
-            lane.last_call = max(lane.last_call, monotonic() + MARGIN_SECONDS)
+            lane.latest_due = max(lane.latest_due, monotonic() + MARGIN_SECONDS)
         self.review(was_away=True)
 
     def review(self, was_away: bool = False) -> None:
@@ -378,7 +383,7 @@ class Packer:
                 self._settle(lane.remove(first), "expired", "")
 
     def _unseal_from(self, lane: Lane, first: Parcel, now: int) -> None:
-        """Take a batch apart to be rid of its stale messages, and those behind it to keep order."""
+        """Take a batch apart to drop its stale messages, and the later batches to keep order."""
         for parcel in reversed(lane.parcels[lane.parcels.index(first) :]):
             loss: LossReason = "unconfirmed" if parcel.may_have_arrived() else "expired"
             self._abandon(lane, parcel, tells_receiver=True)
@@ -387,7 +392,7 @@ class Packer:
                     self._settle(message, loss, "")
                 elif not lane.put_back(message):
                     self._settle(message, "superseded", "")
-        lane.due = lane.last_call = 0
+        lane.due = lane.latest_due = 0
 
     def _is_stale(self, message: Outgoing, now: int) -> bool:
         return message.is_packet and self._outbox.is_stale(message, now)

@@ -21,7 +21,10 @@ STATE_KEEP_SECONDS = 86_400  # Retained state that is sent again has no deadline
 
 
 class Parcel:
-    """Its bytes depend on its messages alone, and not on the time, so a restart can resume it."""
+    """Messages that are packed together and cut into chunks.
+
+    Its bytes depend on its messages alone, and not on the time, so a restart can resume it.
+    """
 
     def __init__(
         self, messages: list[Outgoing], prefix: str, stream: str, size: int, clock: ClockView
@@ -88,7 +91,9 @@ class Parcel:
 
     def may_have_arrived(self) -> bool:
         chunks = self.unanswered.values()
-        return self.made == self.total and all(c.times_sent and not c.is_unheard for c in chunks)
+        return self.made == self.total and all(
+            c.times_sent and not c.had_no_subscriber for c in chunks
+        )
 
     def withdraw(self) -> None:
         """Keep the chunks that have been given out from being sent, or sent again."""
