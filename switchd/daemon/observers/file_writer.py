@@ -15,6 +15,7 @@ from prometheus_client.core import Metric
 from pydantic import BaseModel
 
 from switchd.daemon.observers.metrics import counter, gauge
+from switchd.daemon.observers.monitor import Reporter
 
 log = logging.getLogger(__name__)
 
@@ -30,33 +31,41 @@ class FileStatus(BaseModel):
     error: str | None
 
 
-class FileWriter(Generic[Item]):
-    """Encodes and writes items on a thread. Those that wait have a total `cost` of about `limit`.
+class FileWriter(Reporter, Generic[Item]):
+    """Encodes and writes items on a thread. It does nothing until `write_to` gives it a file.
 
-    `file` must be unbuffered, so that what was written survives a kill. `encode` gets `batch`
-    items at most, since it holds the interpreter's lock, and with it the clock. `name` is that
-    of the file in metrics and messages, and `unit` that of its items.
+    Items that wait have a total `cost` of about `limit` at most. `encode` gets `batch` items at
+    most, since it holds the interpreter's lock, and with it the clock. `name` is that of the file
+    in the status, metrics and messages, and `unit` that of its items.
     """
 
     def __init__(
         self,
         name: str,
         unit: str,
-        file: BinaryIO,
         encode: Callable[[list[Item]], bytes],
         batch: int,
         limit: int,
         cost: Callable[[Item], int] = lambda item: 1,
     ) -> None:
-        self._name, self._unit, self._file, self._encode = name, unit, file, encode
+        self._name, self._unit, self._encode = name, unit, encode
         self._batch, self._limit, self._cost = batch, limit, cost
         self._queue: deque[Item] = deque()
         self._cost_added = self._cost_taken = 0  # Each is changed by one thread only.
         self._closing = threading.Event()
         self._offered = self.written = 0
         self.error: str | None = None
-        self._thread = threading.Thread(target=self._keep_writing, name=name, daemon=True)
+        self._thread: threading.Thread | None = None
+
+    def write_to(self, file: BinaryIO) -> None:
+        """Start writing. `file` must be unbuffered, so that what was written survives a kill."""
+        self._file = file
+        self._thread = threading.Thread(target=self._keep_writing, name=self._name, daemon=True)
         self._thread.start()
+
+    @property
+    def has_file(self) -> bool:
+        return self._thread is not None
 
     @property
     def lost(self) -> int:
@@ -64,9 +73,12 @@ class FileWriter(Generic[Item]):
         return 0 if self.error is None else self._offered - self.written - len(self._queue)
 
     def status(self) -> dict[str, Any]:
-        return {"written": self.written, "lost": self.lost, "error": self.error}
+        status = {"written": self.written, "lost": self.lost, "error": self.error}
+        return {self._name: status if self.has_file else None}
 
     def metrics(self) -> Iterator[Metric]:
+        if not self.has_file:
+            return
         name, unit = self._name, self._unit
         yield gauge(f"{name}_active", f"0 once the {name} has failed.", not self.error)
         yield counter(f"{name}_{unit}_written", f"The {unit} in the {name}.", self.written)
@@ -86,6 +98,8 @@ class FileWriter(Generic[Item]):
             self._queue.append(item)
 
     def close(self) -> None:
+        if self._thread is None:
+            return
         self._closing.set()
         self._thread.join(CLOSE_SECONDS)
         if self._thread.is_alive():

@@ -1,17 +1,14 @@
 """Writing a recording: a line for each event of an engine."""
 
-from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import Any, BinaryIO, ClassVar
 
 from msgspec.json import Encoder
-from prometheus_client.core import Metric
 
 from switchd.core.link.timetable import MILLISECOND
 from switchd.core.packet import DropReason, Packet
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.observers.file_writer import FileStatus, FileWriter
-from switchd.daemon.observers.monitor import Reporter
 from switchd.files.targets import check_target, create_file
 from switchd.protocol.limits import RECORDING_QUEUE_EVENTS
 from switchd.traffic.recording import format as recording
@@ -20,12 +17,13 @@ from switchd.version import __version__
 EVENTS_PER_WRITE = 2000
 
 
-class Recorder(Reporter):
+class Recorder(FileWriter[recording.Line]):
     status_types: ClassVar = {"recording": FileStatus | None}
 
     def __init__(self, engine: Engine) -> None:
+        encode = Encoder().encode_lines
+        super().__init__("recording", "lines", encode, EVENTS_PER_WRITE, RECORDING_QUEUE_EVENTS)
         self._engine = engine
-        self._writer: FileWriter[recording.Line] | None = None
 
     def check(self) -> None:
         """Raise InputError if `open` would."""
@@ -39,41 +37,26 @@ class Recorder(Reporter):
             self.write_to(create_file(settings.record, overwrite=settings.overwrite, buffering=0))
 
     def write_to(self, file: BinaryIO) -> None:
-        """Start recording. `file` must be unbuffered, so that what was written survives a kill."""
-        engine, encode = self._engine, Encoder().encode_lines
-        self._writer = FileWriter(
-            "recording", "lines", file, encode, EVENTS_PER_WRITE, RECORDING_QUEUE_EVENTS
-        )
-        self._add: Callable[[recording.Line], None] = self._writer.add
+        super().write_to(file)
+        engine = self._engine
         for line in _opening_lines(engine):
-            self._add(line)
+            self.add(line)
         engine.on.lose.append(self._lost)
         engine.on.alter.append(
-            lambda packet, crossing, slot: self._add(
-                recording.Altered.of(slot, packet.id, crossing)
-            )
+            lambda packet, crossing, slot: self.add(recording.Altered.of(slot, packet.id, crossing))
         )
         engine.on.admit.append(self._admitted)
         engine.on.transmit.append(
-            lambda packet, slot: self._add(recording.Transmitted(slot, packet.id, packet.marked))
+            lambda packet, slot: self.add(recording.Transmitted(slot, packet.id, packet.marked))
         )
         engine.on.drop.append(self._dropped)
         engine.on.change.append(self._changed)
-        engine.on.reset.append(lambda: self._add(recording.Reset(0)))
-
-    def status(self) -> dict[str, Any]:
-        return {"recording": self._writer and self._writer.status()}
-
-    def metrics(self) -> Iterator[Metric]:
-        return self._writer.metrics() if self._writer else iter(())
-
-    def closing_warnings(self) -> list[str]:
-        return self._writer.closing_warnings() if self._writer else []
+        engine.on.reset.append(lambda: self.add(recording.Reset(0)))
 
     def close(self) -> None:
-        if self._writer is not None:
-            self._add(recording.End(self._engine.port.slot))
-            self._writer.close()
+        if self.has_file:
+            self.add(recording.End(self._engine.port.slot))
+        super().close()
 
     def _admitted(self, packet: Packet) -> None:
         deadline = packet.expires + packet.margin - packet.arrival
@@ -90,18 +73,18 @@ class Recorder(Reporter):
             line.newest_first = packet.payload.newest_first
             if (every := packet.payload.every) is not None:
                 line.every = _number_of(every[0]), every[1]
-        self._add(line)
+        self.add(line)
 
     def _changed(self, change: dict[str, Any]) -> None:
         for line in recording.change_lines(self._engine.port.slot, change):
-            self._add(line)
+            self.add(line)
 
     def _lost(self, packet: Packet, cause: str, slot: int) -> None:
         if cause == "loss":
-            self._add(recording.Lost(slot, packet.id))
+            self.add(recording.Lost(slot, packet.id))
 
     def _dropped(self, packet: Packet, reason: DropReason, slot: int) -> None:
-        self._add(recording.Dropped(slot, packet.id, reason))
+        self.add(recording.Dropped(slot, packet.id, reason))
 
 
 def _opening_lines(engine: Engine) -> list[recording.Line]:

@@ -1,15 +1,11 @@
 """`--pcap`: the UDP and IP packets that came out of the link, in both directions, as a file."""
 
 import time
-from collections.abc import Iterator
 from struct import pack
-from typing import Any, BinaryIO, ClassVar
-
-from prometheus_client.core import Metric
+from typing import BinaryIO, ClassVar
 
 from switchd.core.errors import InputError
 from switchd.daemon.observers.file_writer import FileStatus, FileWriter
-from switchd.daemon.observers.monitor import Reporter
 from switchd.daemon.transports.ip.packets import End, udp_packet
 from switchd.protocol.limits import CAPTURE_QUEUE_BYTES
 
@@ -22,13 +18,13 @@ _FILE_HEADER = pack("<IHH8xII", 0xA1B2C3D4, 2, 4, _SNAPSHOT_LENGTH, _RAW_IP)
 _Item = tuple[int, bytes, tuple[End, End, int] | None]
 
 
-class Capture(Reporter):
+class Capture(FileWriter[_Item]):
     """Takes packets from any transport. It does nothing until it has a file."""
 
     status_types: ClassVar = {"pcap": FileStatus | None}
 
     def __init__(self) -> None:
-        self._writer: FileWriter[_Item] | None = None
+        super().__init__("pcap", "packets", _encode, PACKETS_PER_WRITE, CAPTURE_QUEUE_BYTES, _cost)
 
     def write_to(self, file: BinaryIO) -> None:
         try:
@@ -36,30 +32,15 @@ class Capture(Reporter):
         except OSError as error:
             file.close()
             raise InputError(f"cannot write {file.name}: {error.strerror}") from None
-        self._writer = FileWriter(
-            "pcap", "packets", file, _encode, PACKETS_PER_WRITE, CAPTURE_QUEUE_BYTES, _cost
-        )
+        super().write_to(file)
 
     def add_packet(self, packet: bytes) -> None:
-        if self._writer is not None:
-            self._writer.add((time.time_ns(), packet, None))
+        if self.has_file:
+            self.add((time.time_ns(), packet, None))
 
     def add_datagram(self, source: End, destination: End, mark: int, payload: bytes) -> None:
-        if self._writer is not None:
-            self._writer.add((time.time_ns(), payload, (source, destination, mark)))
-
-    def status(self) -> dict[str, Any]:
-        return {"pcap": self._writer and self._writer.status()}
-
-    def metrics(self) -> Iterator[Metric]:
-        return self._writer.metrics() if self._writer else iter(())
-
-    def closing_warnings(self) -> list[str]:
-        return self._writer.closing_warnings() if self._writer else []
-
-    def close(self) -> None:
-        if self._writer is not None:
-            self._writer.close()
+        if self.has_file:
+            self.add((time.time_ns(), payload, (source, destination, mark)))
 
 
 def _cost(item: _Item) -> int:
