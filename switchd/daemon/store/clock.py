@@ -1,4 +1,4 @@
-"""The store's clock, on which deadlines are kept. It runs with the port's, and while it is away.
+"""The clock on which the store keeps deadlines. It follows the port's, and runs on between runs.
 
 The wall clock only tells how long the port was away, and only after a reboot. So setting it while
 the port runs changes no deadline.

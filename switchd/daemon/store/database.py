@@ -46,7 +46,7 @@ class Header(Struct, gc=False):
     weight: float
     arrived: float
     expires: float
-    details: dict[str, Any]  # Its kind's own.
+    details: dict[str, Any]  # These depend on the kind.
 
 
 class Row(NamedTuple):
@@ -56,20 +56,20 @@ class Row(NamedTuple):
 
 @dataclass
 class Changes:
-    """What one transaction writes. None deletes."""
+    """What one transaction writes. A value of None deletes its key."""
 
     rows: dict[int, Row | None] = field(default_factory=dict)
     state: dict[str, str | None] = field(default_factory=dict)
 
 
 class Database:
-    """Holds the file, and its lock, until it is closed. One thread at a time may use it."""
+    """Holds the store's file and its lock until closed. One thread at a time may use it."""
 
     def __init__(self, folder: Path) -> None:
         """Open or create the store, or raise InputError and leave it as it is."""
         self.folder, self._path = folder, folder / FILE_NAME
         self._journal = folder / f"{FILE_NAME}-journal"
-        with self._explaining():
+        with self._as_input_errors():
             folder.mkdir(parents=True, exist_ok=True)
             with suppress(FileExistsError):
                 self._path.touch(0o600, exist_ok=False)
@@ -110,7 +110,7 @@ class Database:
         """Return the messages in their order, and the state. Raises InputError for damage."""
         rows, state, decode = {}, {}, Decoder(Header).decode
         query = "SELECT number, CAST(header AS BLOB), checksum, body FROM messages ORDER BY number"
-        with self._explaining():
+        with self._as_input_errors():
             for number, header, checksum, body in self._sql.execute(query):
                 try:
                     if crc32(body, crc32(header)) != checksum:
@@ -181,7 +181,7 @@ class Database:
                     self._sql.executescript(f"PRAGMA incremental_vacuum({SPARE_PAGES // 2})")
 
     def reserve_journal(self) -> None:
-        """Take the journal's room while the disk has it. Call it between transactions."""
+        """Fill the journal to its full size while the disk has room. Call it between commits."""
         with suppress(OSError), self._journal.open("r+b") as journal:
             journal.write(bytes(max(0, JOURNAL_BYTES - journal.seek(0, 2))))
 
@@ -205,7 +205,7 @@ class Database:
         return self._sql.execute(query).fetchall()[0][0]
 
     @contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _as_input_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:

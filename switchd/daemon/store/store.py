@@ -54,7 +54,7 @@ class Store:
         try:
             self._backlog, state = self._database.read()
             self.clock = StoreClock(player.clock, self._decoded(state, "clock", Reading))
-            # Since the store was made, by reason.
+            # Messages dropped since the store was made, by reason.
             self.dropped = Counter(self._decoded(state, "dropped", dict[str, int]) or {})
             setup = self._checked_setup(self._decoded(state, "setup", Setup))
         except BaseException:
@@ -67,8 +67,8 @@ class Store:
         self.messages = self.restored = len(self._backlog)
         self.dropped_at_start: Counter[str] = Counter()
         self._last_number = max(self._backlog, default=0)
-        self._numbers: dict[int, int] = {}  # Of rows, by the number of their packet in this run.
-        self._restoring: int | None = None
+        self._numbers: dict[int, int] = {}  # Each packet's row, by the packet's number.
+        self._restoring: int | None = None  # The row that is being restored.
         self._waited = 0.0  # Seconds since the message that is being restored arrived.
         self._newest: tuple[int, Row] | None = None  # The packet that is being admitted.
         on = engine.on
@@ -119,7 +119,7 @@ class Store:
             if (kind := row.header.kind) != JSON and kind not in self.restorers:
                 what = f"holds messages of the kind {quote(kind)}, which this port does not take"
                 raise self._database.error(what, "start it as before, with --mqtt")
-        self.writer.set_state("clock", self._stamp()["clock"])
+        self._save_clock()
         self.writer.write_now()
         self._database.reserve_journal()
 
@@ -129,8 +129,8 @@ class Store:
         now = self.clock.now() - engine.clock.time() / SECOND  # The start of slot 0.
         index, admission = engine.run.index, engine.admission
         index.reserved = {h.details["id"] for h, _ in backlog.values() if h.kind == JSON}
-        for self._restoring, (header, body) in backlog.items():
-            self._waited = max(0, now - header.arrived)
+        for number, (header, body) in backlog.items():
+            self._restoring, self._waited = number, max(0, now - header.arrived)
             left = max(0, header.expires - now)
             slots = admission.slots_within(1000 * left)
             if header.kind == JSON:
@@ -161,11 +161,11 @@ class Store:
             while True:
                 await asyncio.sleep(CLOCK_CHECK_SECONDS)
                 if self.messages and self.clock.has_drifted():
-                    self.writer.set_state("clock", self._stamp()["clock"])
+                    self._save_clock()
 
     def close(self) -> None:
         if self.messages and not self._backlog:
-            self.writer.set_state("clock", self._stamp()["clock"])
+            self._save_clock()
         if not self._backlog:  # Otherwise the port never started.
             self.writer.write_now()
         self.writer.close()
@@ -189,12 +189,15 @@ class Store:
         self.check_writable()
 
     def hand_over(self, packet: Packet) -> Callable[[str | None], None] | None:
-        """Return what to call once a broker has taken this delivered packet, or with why not."""
+        """Return a function that deletes a delivered packet's row, or None if it has no row.
+
+        Call it with None once a broker has taken the packet, or with the reason for its loss.
+        """
         number = self._numbers.pop(packet.number, None)
         return None if number is None else partial(self._settled, number)
 
     def withdraw(self, ids: list[str]) -> None:
-        """Take JSON packets whose sender is refused out of the port, unless they have left."""
+        """Take these JSON packets back out of the port, since their sender is being refused."""
         for id in ids:
             if (packet := self._engine.run.index.pending.get(id)) is not None:
                 self._engine.port.withdraw(packet)
@@ -248,6 +251,9 @@ class Store:
         if reason is not None:
             self.dropped[reason] += 1
             self.writer.set_state("dropped", encode(self.dropped).decode())
+
+    def _save_clock(self) -> None:
+        self.writer.set_state("clock", self._stamp()["clock"])
 
     def _stamp(self) -> dict[str, str]:
         return {"clock": encode(self.clock.read()).decode()}

@@ -27,7 +27,7 @@ class Writer:
     def __init__(self, database: Database, stamp: Callable[[], dict[str, str]]) -> None:
         self._database, self._stamp = database, stamp
         self._changes, self._writing = Changes(), Changes()
-        self._unwritten: set[int] = set()  # Rows of which no commit has heard.
+        self._unwritten: set[int] = set()  # Rows that no commit has yet tried to write.
         self._waiters: list[OnCommit] = []
         self._has_work, self._is_awaited = asyncio.Event(), asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "store")
@@ -56,7 +56,7 @@ class Writer:
         self._has_work.set()
 
     def after_commit(self, waiter: OnCommit) -> None:
-        """Call this once all changes so far are on disk. Waiters are called in their order."""
+        """Call `waiter` once all changes so far are on disk. Waiters are called in order."""
         self._waiters.append(waiter)
         self._has_work.set()
         self._is_awaited.set()

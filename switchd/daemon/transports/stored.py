@@ -1,4 +1,4 @@
-"""The store as the service sees it: the way in of the last run's messages, and its status."""
+"""The store as a transport: it brings in the last run's messages, and reports its status."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar

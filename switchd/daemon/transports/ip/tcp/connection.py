@@ -13,7 +13,10 @@ Ending = Literal["closed", "reset", "unreachable"]
 
 
 class Connection:
-    """OPEN crosses, the target is called, and ACCEPT or RESET crosses back. Then bytes flow."""
+    """One TCP connection across the link.
+
+    OPEN crosses, we connect to the target, and ACCEPT or RESET crosses back. Then bytes flow.
+    """
 
     def __init__(
         self,

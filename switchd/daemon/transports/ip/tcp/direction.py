@@ -43,12 +43,12 @@ class BytesStatus(BaseModel):
 
 
 class Queued(Envelope):
-    """An envelope that is told when it is leaving the port."""
+    """An envelope that is told when its packet is leaving the port."""
 
     __slots__ = ()
 
     def leave_port(self) -> None:
-        """This may be called a slot early, and more than once."""
+        """Note that the packet is leaving. This may come a slot early, and more than once."""
 
 
 class Direction:
@@ -59,7 +59,7 @@ class Direction:
         self.chunk_bytes = min(fitting, LARGEST_CHUNK, self.port.buffer_bytes)
         self.classifier = Classifier(settings.classes, self.port.link.counts_bytes)
         self.memory = 0
-        # By flow, the `on_room` of each stream that has all the chunks in the port that it may.
+        # By flow, the `on_room` of each stream that has used up its room in the port.
         self.backlogged: defaultdict[str, dict[Work, None]] = defaultdict(dict)
         self._full_cost = self.cost_of(self.chunk_bytes)
         self.shares: defaultdict[str, Share] = defaultdict(
@@ -92,7 +92,7 @@ class Direction:
         return link.size_of(size or 1) if link.counts_bytes else 1
 
     def chunks_to_queue(self, queued: int, sharers: int) -> int:
-        """Return how many chunks a connection may add, if those it has in the port cost this.
+        """Return how many chunks a connection may add to those in the port, which cost `queued`.
 
         `sharers` is the number of backlogged connections of its flow, itself included.
         """
@@ -101,22 +101,22 @@ class Direction:
         return max(min(wanted, packets, size // self.chunk_bytes), 0 if queued else 1)
 
     def soon(self, work: Work) -> None:
-        """Do this once, before the port plays another slot."""
+        """Call `work` once, before the port plays another slot."""
         self._soon[work] = None
 
     def after(self, span: int, work: Work) -> None:
-        """Do this when so many nanoseconds have passed on the port's clock, in a later slot."""
+        """Call `work` in a later slot, once `span` nanoseconds have passed on the port's clock."""
         clock, slot = self.port.clock, self.port.slot
         self._at(max(clock.slot_at(clock.start_time(slot) + span), slot + 1), work)
 
     def now(self, work: Work) -> None:
-        """Do what a socket has just made possible, once the overdue slots have been played."""
+        """Call `work` as soon as the overdue slots have been played."""
         self._at(self.port.clock.slot(), work)
         if not self.port.clock.running:
             self.feed()
 
     def postpone(self, work: Work) -> None:
-        """Leave the overdue slots empty, and do this in the slot that is due now."""
+        """Leave the overdue slots empty, and call `work` in the slot that is due now."""
         if not self._postponed:
             self.missed_slots += (slot := self.port.clock.slot()) - self.port.slot
             self._at(slot, self._resume)

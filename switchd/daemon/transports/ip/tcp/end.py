@@ -11,7 +11,7 @@ from contextlib import suppress
 from switchd.daemon.transports.ip.sockets import set_option
 from switchd.daemon.transports.ip.tcp.stream import Signal, Stream
 
-PATIENCE = 2  # Checks for which a reset waits behind bytes that the program does not read.
+MOST_STUCK_CHECKS = 2  # How long a reset waits behind bytes that the program does not read.
 # On a fast link the kernel holds this many reads, so that a sender's short stall leaves no gap.
 READS_AHEAD = 32
 
@@ -20,13 +20,13 @@ _NO_LINGER = struct.pack("hh" if sys.platform == "win32" else "ii", 1, 0)
 
 
 def reset_socket(sock: socket.socket) -> None:
-    """Close it so that its peer gets an error, and cannot take a cut stream for a whole one."""
+    """Close a socket with a reset, so that its peer cannot take a cut stream for a whole one."""
     with sock, suppress(OSError):
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
 
 
 class End:
-    """Reads only while the stream has room and the other end's socket takes what arrives.
+    """One socket. It reads only while its stream has room and the other socket keeps up.
 
     `on_signal` gets each signal that arrives, once all bytes before it have been written.
     """
@@ -42,7 +42,7 @@ class End:
         self._on_signal = on_signal
         self._loop, self._fd = asyncio.get_running_loop(), sock.fileno()
         self.other: End | None = None
-        self.error: int | None = None  # With which the socket failed.
+        self.error: int | None = None  # The errno with which the socket failed.
         self.has_got_end = False
         self._has_started = self._has_read_all = self._has_sent_reset = False
         self._is_closed = self._discards = self._has_flushed = False
@@ -59,14 +59,14 @@ class End:
             self._read()
 
     def check(self) -> None:
-        """Notice a reset that no read or write would, and let none wait for ever."""
+        """Notice a reset on an idle socket, and discard unread bytes that hold a reset up."""
         if self._has_started and not self._awaits_readable and self.error is None:
             error = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             if error in _FATAL:
                 self._fail(error)
         if self._awaits_writable and self.other is not None and self.other.error is not None:
             self._checks_stuck += 1
-            if self._checks_stuck > PATIENCE:
+            if self._checks_stuck > MOST_STUCK_CHECKS:
                 self._discard()
 
     def close(self, *, reset: bool) -> None:

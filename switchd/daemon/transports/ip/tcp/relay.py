@@ -70,7 +70,7 @@ class TcpRelay(BaseRelay):
 class Dialler:
     """Connects to a relay's target, and calls `done` with the socket, or None if it cannot.
 
-    On this machine that happens within `start`. Otherwise it goes through `schedule`.
+    For a target on this machine, `start` calls it. For any other, it is passed to `schedule`.
     """
 
     def __init__(

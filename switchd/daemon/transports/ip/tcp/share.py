@@ -1,4 +1,4 @@
-"""Keeps datagrams from starving a flow of chunks that is no lighter than they are.
+"""Keeping datagrams from starving a flow of chunks that is no lighter than they are.
 
 A chunk has no real deadline, so a scheduler that goes by deadlines sends it only when nothing
 else waits. If datagrams alone fill the link, that is never.
@@ -67,7 +67,7 @@ class Share:
             self._soon(self.release)
 
     def note_other(self, packet: Packet, slot: int) -> None:
-        """Note that a packet has been transmitted that is no chunk."""
+        """Note that a packet other than a chunk was sent, and see whether this flow starves."""
         if packet.urgent or packet.density > self._density * ROUNDING:
             return
         if not self._waiting:  # The next chunk is read only as the last one leaves.

@@ -48,7 +48,7 @@ class Chunk(Queued):
         self.cost = stream.direction.cost_of(self.held)
         self.weight = stream.service.weight_of(self.cost)
         self.density = self.weight / self.cost
-        self.attempt = 0  # Its stream numbers all offers, of new chunks and of lost ones.
+        self.attempt = 0  # The number of its last offer, among all of its stream's offers.
         self.timeouts = 0
         self.is_queued = self.has_arrived = self.urgent = False
 
@@ -83,7 +83,7 @@ class Stream:
         self.is_blocked = False  # The receiver takes no more, so nothing new is sent.
         self._backlogged = direction.backlogged[service.flow]
         self._chunks: deque[Chunk] = deque()
-        self._lost: dict[Chunk, None] = {}  # Of which the sender has not yet been told.
+        self._lost: dict[Chunk, None] = {}  # Losses that the sender has not yet learned of.
         self._attempts = 0
         # The cost of its chunks in the port. One that the port dropped counts until it has gone
         # again, so that a connection answers a drop with a shorter queue.
@@ -127,7 +127,7 @@ class Stream:
         return b"".join(parts) or None
 
     def consume(self, size: int, *, is_delivered: bool = True) -> None:
-        """Let go of the first bytes that `peek` gave."""
+        """Release the first `size` of the bytes that `peek` gave."""
         if is_delivered:
             self.direction.delivered += size
         else:
@@ -145,7 +145,7 @@ class Stream:
         self.direction.soon(self.on_room)
 
     def close(self) -> None:
-        """Give up all that is on its way."""
+        """Close the stream, and count all that is on its way as undelivered."""
         self._is_closed = True
         self._backlogged.pop(self.on_room, None)
         self.on_room = self.on_arrival = _nothing

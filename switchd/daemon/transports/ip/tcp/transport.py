@@ -1,4 +1,4 @@
-"""TCP as a transport: its relays, the table of connections, and what is said of them."""
+"""TCP as a transport: its relays, its connections, and their status and metrics."""
 
 import asyncio
 import logging
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 class ConnectionsStatus(BaseModel):
-    """opened = active + closed + reset + unreachable."""
+    """Counts of TCP connections. opened = active + closed + reset + unreachable."""
 
     active: int
     limit: int
