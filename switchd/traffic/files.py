@@ -15,6 +15,7 @@ from switchd.core.link.timetable import MILLISECOND
 from switchd.core.packet import MAX_SIZE
 from switchd.core.text.units import parse_deadline, time_text
 from switchd.traffic.link import read_link
+from switchd.traffic.link_options import LinkOptions
 from switchd.traffic.load import overloading_slot, warn_of_jump
 from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source, source_of
 from switchd.traffic.tables.header import parse_naming
@@ -69,7 +70,7 @@ class Reading:
         self.slot_length()
 
     def slot_length(self, traffic: Traffic | None = None) -> int | None:
-        """In nanoseconds: as given, or else on a byte link as recorded, or 1 ms."""
+        """Return a slot's nanoseconds: as given, or on a byte link as recorded or else 1 ms."""
         if self.slot is not None:
             return parse_duration(self.slot)
         return ((traffic and traffic.slot) or MILLISECOND) if self.bandwidth else None
@@ -80,9 +81,9 @@ class Reading:
 
     def traffic_in(self, source: Source, warn: Warn) -> Traffic:
         traffic = self._read(source, warn)
-        self._settle_sizes(traffic, warn)
+        self._fill_in_sizes(traffic, warn)
         self._explain_slots(traffic, warn)
-        self._warn_of_idle_options(traffic, warn)
+        self._warn_of_unused_options(traffic, warn)
         if traffic.timed_arrivals:
             warn_of_jump(traffic.arrivals, warn)
             needs_slot = self.slot_length() is None
@@ -124,7 +125,7 @@ class Reading:
         )
         return read_table(chain([first], blocks), options, warn)
 
-    def _warn_of_idle_options(self, traffic: Traffic, warn: Warn) -> None:
+    def _warn_of_unused_options(self, traffic: Traffic, warn: Warn) -> None:
         if "payload_bytes" in traffic.facts and (self.inner or self.deadline):
             warn("--inner and --deadline change nothing: a gateway's rules decide")
         if "classes" not in traffic.facts:
@@ -161,7 +162,7 @@ class Reading:
             return Sorter(classifier, self.size, overhead=0)
         return Sorter(classifier, self.size or 1, self.overhead)  # No size at all is refused later.
 
-    def _settle_sizes(self, traffic: Traffic, warn: Warn) -> None:
+    def _fill_in_sizes(self, traffic: Traffic, warn: Warn) -> None:
         if not self.bandwidth:
             if traffic.sizes and traffic.link is None:
                 warn(
@@ -217,7 +218,7 @@ def _is_capture(start: bytes) -> bool:
 
 
 def trace_of_frame(frame: Any, reading: Reading, warn: Warn) -> Trace:
-    """From a DataFrame of pandas or Polars, which is read as the same table in a file would be."""
+    """Read a DataFrame of pandas or Polars, as the same table in a file would be read."""
     has_header = not parse_naming(reading.columns).in_order  # Labels like 0, 1 pass for a packet.
     if not hasattr(frame, "to_csv"):
         text = frame.write_csv(include_header=has_header)
@@ -263,19 +264,15 @@ def read_trace(
     delay: object = None,
     jitter: object = None,
     loss: object = None,
-    loss_burst: object = None,
-    duplicate: object = None,
-    reorder: object = None,
-    corrupt: object = None,
-    bandwidth_columns: object = None,
-    bandwidth_step: object = None,
+    **options: Any,
 ) -> Trace:
-    """A table, a capture or a recording. The options are those of `switchd compare`.
+    """Read a table, a capture or a recording. The options are those of `switchd compare`.
 
-    Of `bandwidth` it only matters whether there is one: the trace is then read for a byte link.
-    Those from `mtu` on do not bear on reading. They are taken so that one set of options serves
-    both this and `simulate`.
+    It takes all the options of a link, so that one set serves both this and `simulate`. Only `size`
+    and `overhead` bear on reading, and whether there is a bandwidth, given or from a profile or
+    scenario: the trace is then read for a byte link.
     """
+    implied = LinkOptions.of(**options).bandwidth
     reading = Reading(
         slot=None if slot is None else str(slot),
         speed=speed,
@@ -284,7 +281,7 @@ def read_trace(
         deadlines=deadlines,
         decimal=decimal,
         encoding=encoding,
-        bandwidth=bandwidth is not None and bandwidth is not False,
+        bandwidth=(bandwidth is not None and bandwidth is not False) or implied is not None,
         size=size,
         overhead=overhead,
         columns=columns,

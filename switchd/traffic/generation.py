@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from fractions import Fraction
 from itertools import chain, takewhile
 from random import Random
@@ -49,7 +49,7 @@ def sized_arrivals(
     size: int | None = None,
     overhead: int = 0,
 ) -> Iterator[SizedArrival]:
-    """For a byte link of this mean bit/s, with slots of this many nanoseconds.
+    """Generate packets for a byte link of this mean bit/s, with slots of `slot` nanoseconds.
 
     The first packet comes in slot 0, as that of a file with times does.
     """
@@ -92,12 +92,12 @@ def _with_size(packets: Iterator[Arrival], size: int) -> Iterator[SizedArrival]:
 
 
 def usual_workload(bandwidth: float) -> str:
-    """The workload with sizes that suits a link of this many bit/s."""
+    """Name the workload with sizes that suits a link of this many bit/s."""
     return "gateway" if bandwidth < 300_000 else "call"
 
 
 def demo_arrivals(bandwidth: float, slot: int | Fraction, seed: int) -> Iterator[SizedArrival]:
-    """Endless traffic that overloads any byte link by 40%, at under 1,000 packets a second.
+    """Generate endless traffic that overloads a byte link by 40%, at under 1,000 packets/s.
 
     Far from the bandwidth that a workload is made for, its sizes are scaled and not its rates.
     """
@@ -123,22 +123,12 @@ class Recipe:
     overhead: int = 0
 
     def arrivals(self) -> Iterator[Arrival] | Iterator[SizedArrival]:
-        workload, load, seed, slots, bandwidth, slot, size, overhead = vars(self).values()
-        if slot is None:
-            return arrivals(workload, load, seed, slots)
-        return sized_arrivals(
-            workload,
-            load,
-            seed,
-            slots,
-            bandwidth=bandwidth,
-            slot=slot,
-            size=size,
-            overhead=overhead,
-        )
+        if self.slot is None:
+            return arrivals(self.workload, self.load, self.seed, self.slots)
+        return sized_arrivals(**asdict(self))
 
     def check_count(self) -> None:
-        """Refuse at once what would not fit in a trace."""
+        """Refuse a recipe that would make too many packets, before any is made."""
         packets = self.load * self.slots
         if self.slot is not None and self.bandwidth is not None:
             model: Any = create_workload(self.workload, self.load)
@@ -169,14 +159,15 @@ def recipe_for(
     slot: str | None = None,
     usual_slots: int = USUAL_SLOTS,
 ) -> Recipe:
-    """From the options as a user gives them."""
+    """Make a recipe from the options as a user gives them."""
     model, bandwidth = create_workload(workload, load), link.read_bandwidth(warn)
     if slots is not None and duration is not None:
         raise InputError("give --slots or --duration, not both")
     if not isinstance(model, SizedWorkload) and bandwidth is None:
         if duration is not None:
             raise InputError(f"{workload} counts in slots: give --slots, or also --bandwidth")
-        for name in ["slot"] * (slot is not None) + [*filter(link.is_given, ("size", "overhead"))]:
+        unused = [] if slot is None else ["slot"]
+        for name in [*unused, *filter(link.is_given, ("size", "overhead"))]:
             warn(f"--{name} changes nothing for {workload} without --bandwidth")
         return Recipe(workload, load, seed, usual_slots if slots is None else slots)
     length = MILLISECOND if slot is None else parse_duration(slot)
@@ -205,7 +196,7 @@ def generate(
     slot: str | float | None = None,
     **link: Any,
 ) -> Trace:
-    """A seeded synthetic trace. `switchd generate --help` lists the workloads.
+    """Generate a seeded synthetic trace. `switchd generate --help` lists the workloads.
 
     It takes all the options of a link, of which `bandwidth`, `size` and `overhead` shape traffic.
     """

@@ -38,9 +38,9 @@ class Link:
 
 
 def within_line_limit(blocks: Iterable[str], mark: str = "\n") -> Iterator[str]:
-    """Yield the blocks once all are counted, which is far quicker than to parse up to the limit.
+    """Yield the blocks, after checking that they do not have too many lines.
 
-    `mark` is what each line that counts has once.
+    Counting first is far quicker than parsing up to the limit. Each line has `mark` once.
     """
     lines, sizes = 0, []
     with SpooledTemporaryFile(2**25) as copy:
@@ -54,7 +54,7 @@ def within_line_limit(blocks: Iterable[str], mark: str = "\n") -> Iterator[str]:
 
 
 def milliseconds_of(lines: Iterable[tuple[int, str]], log_hint: str = "") -> list[int]:
-    """The times of a Mahimahi trace, from its numbered lines."""
+    """Parse the times of a Mahimahi trace, from its numbered lines."""
     times: list[int] = []
     for number, line in lines:
         if not (text := line.strip()) or text.startswith("#"):

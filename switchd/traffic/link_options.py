@@ -89,7 +89,10 @@ BYTE_OPTIONS = ("mtu", "overhead", "size", "carried_by", "foresight")
 
 @dataclass(frozen=True)
 class LinkOptions:
-    """A bandwidth given as a number is bit/s, and a loss is from 0 to 1. Times need a unit."""
+    """The options that describe a link, checked but with no file read.
+
+    A bandwidth given as a number is bit/s, and a loss is from 0 to 1. Times need a unit.
+    """
 
     bandwidth: str | float | PathLike[str] | Bandwidth | None = None
     mtu: int = 1500
@@ -138,7 +141,7 @@ class LinkOptions:
 
     @classmethod
     def of(cls, **options: Any) -> Self:
-        """From options that are None where the user did not give them."""
+        """Make link options from keywords, in which None means that the user gave none."""
         if strays := [name for name in options if name not in HELP]:
             raise InputError(unknown("option", strays[0], HELP))
         given = {name: value for name, value in options.items() if value is not None}
@@ -178,11 +181,11 @@ class LinkOptions:
 
     @property
     def effects(self) -> dict[str, float]:
-        """Those of the wire's `EFFECTS` that are given."""
+        """The wire's `EFFECTS` that are given, parsed."""
         return {name: parse_effect(name, value) for name, value in effects_in(self).items()}
 
     def _steady_rate(self) -> float | None:
-        """None for a file."""
+        """Return the bandwidth in bit/s if it is given as a rate, and None otherwise."""
         value: Any = self.bandwidth
         if value is None or isinstance(value, Bandwidth | PathLike):
             return None
@@ -206,7 +209,7 @@ class LinkOptions:
     def read_bandwidth(
         self, warn: Warn, decimal: str | None = None, encoding: str | None = None
     ) -> Bandwidth | None:
-        """None on a slot link. Each call reads the file again."""
+        """Return the bandwidth, or None for a slot link. Each call reads the file again."""
         for name in filter(self.is_given, LOG_OPTIONS if self.bandwidth_file is None else ()):
             warn(f"{flag(name)} changes nothing: it is for a --bandwidth that is a file")
         if self.bandwidth is None or isinstance(self.bandwidth, Bandwidth):
@@ -230,7 +233,7 @@ class LinkOptions:
                 self._step,
             )
         except InputError as error:
-            hint = "; a rate is like 64kbit" * str(error).startswith("cannot read")
+            hint = "; a rate is like 64kbit" if str(error).startswith("cannot read") else ""
             raise InputError(f"--bandwidth: {error}{hint}") from None
         for name, in_log in (("delay", bandwidth.has_delay), ("loss", bandwidth.has_loss)):
             if in_log and getattr(self, name) is not None:
@@ -240,11 +243,11 @@ class LinkOptions:
     def with_file_read(
         self, warn: Warn, decimal: str | None = None, encoding: str | None = None
     ) -> Self:
-        """The same options, for use again and again without reading or warning again."""
+        """Return these options with their file read, so that it is read and warned of once."""
         return self.with_bandwidth(self.read_bandwidth(warn, decimal, encoding))
 
     def with_bandwidth(self, bandwidth: str | float | PathLike[str] | Bandwidth | None) -> Self:
-        """The same options on this bandwidth, without those for reading a file."""
+        """Return these options with another bandwidth, and none for reading a file."""
         named = self.named.difference(LOG_OPTIONS)
         return replace(
             self, bandwidth=bandwidth, bandwidth_columns=None, bandwidth_step=None, named=named
@@ -260,7 +263,7 @@ class LinkOptions:
         ]
 
     def for_reading(self) -> dict[str, Any]:
-        """What `Reading` must know of the link."""
+        """Return what `Reading` must know of the link."""
         return {
             "bandwidth": self.bandwidth is not None,
             "size": self.size,
@@ -268,7 +271,7 @@ class LinkOptions:
         }
 
     def byte_link(self, slot: int | Fraction | None, warn: Warn) -> ByteLink | None:
-        """`slot` is in nanoseconds, and 1 ms if None. A slot link warns of options for bytes."""
+        """Make the link, or return None without a bandwidth. `slot` is in ns, and 1 ms if None."""
         if (bandwidth := self.read_bandwidth(warn)) is not None:
             sizes = self.mtu, self.overhead
             link = ByteLink(bandwidth, slot or MILLISECOND, *sizes, self.foresight, self.carried_by)
@@ -289,7 +292,7 @@ def byte_link(
     bandwidth_columns: str | None = None,
     bandwidth_step: str | timedelta | None = None,
 ) -> ByteLink:
-    """A link that counts bytes, for `Port(link=…)`. Its `bandwidth` suits `Port.set_bandwidth`."""
+    """Make a byte link for `Port(link=…)`. Its `bandwidth` suits `Port.set_bandwidth`."""
     options = LinkOptions(
         bandwidth,
         mtu,
@@ -312,7 +315,7 @@ def flag(name: str) -> str:
 
 
 def whole_loss_doubt(size: int, mtu: int) -> str:
-    """The warning for a packet of several pieces on a link that loses packets whole."""
+    """Return the warning for a packet of several pieces on a link that loses packets whole."""
     return (
         f"a packet of {size:,} bytes is lost as rarely as a small one here, but on a real path "
         f"each of its {-(-size // mtu):,} pieces can be lost; --carried-by udp or tcp models that"
@@ -323,11 +326,8 @@ def _warn_of_model(link: ByteLink, warn: Warn) -> None:
     if link.foresight and not link.bandwidth.varies:
         warn("--foresight changes nothing: it is for a --bandwidth that is a trace or a log")
     if (steps := link.steps) is not None:
-        rate = (
-            8
-            * link.supply().before(1000 * steps.period)
-            / (1000 * steps.period * link.slot_seconds)
-        )
+        slots = 1000 * steps.period
+        rate = 8 * link.supply().before(slots) / (slots * link.slot_seconds)
         if not isclose(rate, link.bandwidth.rate, rel_tol=0.01):
             warn(
                 f"the log changes too often for slots of {format_time(float(link.slot))} and whole "

@@ -1,4 +1,4 @@
-"""When a link has work. A mean over the whole trace hides a busy stretch beside a long silence."""
+"""Measuring a trace's load over its busy time. A mean over all of it hides long silences."""
 
 from itertools import islice
 from operator import sub
@@ -16,12 +16,12 @@ _LEAST_JUMP = 10 * SECOND
 
 
 def busy_slots(trace: Trace) -> int:
-    """The slots in which some packet is within its deadline, but no more than the trace's span."""
+    """Count the slots in which some packet is within its deadline, up to the trace's span."""
     return min(busy_time(trace.arrivals, trace.deadlines), trace.span)
 
 
 def overloading_slot(traffic: Traffic) -> int:
-    """A slot length that overloads the link by half, over the time in which packets are waiting.
+    """Return a slot length that overloads the link by half while packets are waiting.
 
     Idle gaps are left out, so that a jump in the clock does not thin the load. It is no longer
     than the shortest deadline, or that class could never be sent.
@@ -34,7 +34,7 @@ def overloading_slot(traffic: Traffic) -> int:
 
 
 def warn_of_jump(arrivals: list[int], warn: Warn) -> None:
-    """Of a gap that dwarfs the usual ones, and that lasts a day or most of the trace."""
+    """Warn of a gap that dwarfs the usual ones, and that lasts a day or most of the trace."""
     times = sorted(arrivals)
     gaps = list(map(sub, islice(times, 1, None), times))
     longest = max(gaps, default=0)

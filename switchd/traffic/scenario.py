@@ -1,4 +1,4 @@
-"""A link's life in phases, such as `30s 1Mbit; 10s down; 30s 64kbit loss=5% delay=200ms`."""
+"""Scenarios: a link in phases, like `30s 1Mbit; 10s down; 30s 64kbit loss=5% delay=200ms`."""
 
 import re
 from collections.abc import Mapping
@@ -35,7 +35,7 @@ def overlaid(own: Values, named: Values) -> Values:
 
 @dataclass(frozen=True)
 class Scenario:
-    """Plays once, and its last phase holds."""
+    """A link's phases. They play once, and the last one holds."""
 
     text: str
     phases: tuple[Phase, ...]

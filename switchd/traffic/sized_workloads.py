@@ -24,7 +24,7 @@ class SizedWorkload:
     mean_size = 1000  # Roughly, to refuse too long a trace before making it.
 
     def messages(self, rate: float, overhead: int, random: Random) -> Iterator[Message]:
-        """Without end and in order of time. `rate` is in bit/s, and counts the overhead."""
+        """Yield messages in order of time for ever, at `rate` bit/s with the overhead."""
         raise NotImplementedError
 
 
@@ -83,7 +83,7 @@ class Call(SizedWorkload):
         )
 
     def _video(self, bytes_a_second: float, overhead: int, random: Random) -> Iterator[Message]:
-        """A key frame every two seconds is five times the size of the others."""
+        """Yield video packets. A key frame every two seconds is five times the others' size."""
         usual, owed, start = 2 * bytes_a_second / 54, 0.0, random.uniform(0, 0.04)
         for frame in count():
             owed += usual * (1 if frame % 50 else 5) * random.uniform(0.7, 1.3)
@@ -92,7 +92,7 @@ class Call(SizedWorkload):
                 yield _packet(start + frame / 25, 4, 200, "video", size)
 
     def _bulk(self, bytes_a_second: float, overhead: int, random: Random) -> Iterator[Message]:
-        """On and off, each for half a second on average."""
+        """Yield bulk packets in bursts. Bursts and pauses last half a second on average."""
         time, per_second = 0.0, 2 * bytes_a_second / (1500 + overhead)
         while True:
             end = time + random.expovariate(2)

@@ -28,7 +28,7 @@ _JSON_ARRAY = re.compile(r"\ufeff?\s*\[\s*\{")
 
 
 def _as_windows_1252(error: Any) -> tuple[str, int]:
-    """As in Windows, the five bytes that it leaves out are control characters."""
+    """Decode bad bytes as Windows does, with its five unassigned ones as control characters."""
     data = error.object[error.start : error.end]
     return "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in data), error.end
 
@@ -37,10 +37,10 @@ codecs.register_error(_AS_WINDOWS_1252 := "switchd.windows-1252", _as_windows_12
 
 
 class _Peeked(io.RawIOBase):
-    """A stream whose start has been looked at, as a pipe does not otherwise allow."""
+    """A stream whose first bytes can be looked at before it is read, even from a pipe."""
 
     def __init__(self, stream: Any, packing: str = "", file: "_Peeked | None" = None) -> None:
-        """If it is being unpacked, its size is held against that of `file`, the outermost."""
+        """Wrap a stream. If it is being unpacked from `file`, that one's size limits its own."""
         self._stream, self._packing, self._file = stream, packing, file
         self.start = self._waiting = self._take(stream.read, 1024)
         self.count = 0
@@ -75,7 +75,7 @@ class Source:
     def blocks(
         self, warn: Warn, encoding: str | None = None, suits: Callable[[str], bool] | None = None
     ) -> Iterator[str]:
-        """The text in pieces that end with a line. `suits` picks a workbook's sheet by its top."""
+        """Yield the text in blocks of whole lines. `suits` picks a workbook's sheet by its top."""
         unpacking.refuse_other_forms(self.start)
         declared = marked_encoding(self.start) or encoding
         decoder = _decoder(declared or "utf-8")
@@ -146,7 +146,7 @@ class _Workbook(Source):
 
 
 def lines_of(blocks: Iterable[str]) -> Iterator[str]:
-    """Each ends with a line feed, but for a last line that had no break."""
+    """Split blocks into lines. Each keeps its line feed, if it had one."""
     return chain.from_iterable(map(io.StringIO, blocks))
 
 
@@ -164,7 +164,7 @@ def name_of(path: Path) -> str:
 
 @contextmanager
 def open_source(path: Path, progress: Progress | None = None) -> Iterator[Source]:
-    """`-` is standard input. An InputError raised inside gets the file's name put before it."""
+    """Open a file, or standard input for `-`. Any InputError inside gains the file's name."""
     try:
         with ExitStack() as stack:
             file = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))

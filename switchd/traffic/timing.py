@@ -79,7 +79,7 @@ class Traffic:
 
 
 def parse_duration(text: str) -> int:
-    """In nanoseconds. A bare number is seconds."""
+    """Parse a slot length into nanoseconds. A bare number is seconds."""
     found = re.fullmatch(r"(\d*\.?\d+(?:e-?\d\d?)?) *([mµμun]?s)?", text.strip().lower())
     unit = re.sub("[µμ]", "u", found[2] or "s") if found else ""
     if not found or not 1 <= (length := round(Decimal(found[1]) * UNITS[unit])) <= 10**6 * SECOND:
@@ -95,7 +95,7 @@ def format_duration(length: int) -> str:
 def in_slots(
     traffic: Traffic, slot: int | None, speed: float, link: Link | None, warn: Warn
 ) -> Trace:
-    """`speed` brings arrivals closer together, and leaves deadlines as they are."""
+    """Turn traffic into a trace in slots. `speed` shortens gaps, and not deadlines."""
     if not 1e-9 <= speed <= 1e9:
         raise InputError("speed must be above 0 and at most 1e9")
     timed = traffic.timed_arrivals or traffic.timed_deadlines

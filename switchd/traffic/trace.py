@@ -41,7 +41,7 @@ COLUMNS = (
 
 @dataclass(frozen=True, repr=False)
 class Trace:
-    """Columns of one length, sorted by arrival. Deadlines are relative.
+    """Packets as columns of one length, sorted by arrival. Deadlines are relative.
 
     `sizes` are bytes without the link's overhead. Packets of one connection share a key in
     `streams`. The columns from `in_order` to `every` are as for `Port.admit`.
@@ -83,7 +83,7 @@ class Trace:
         return {name: column for name in COLUMNS if (column := getattr(self, name)) is not None}
 
     def _is_plainly_valid(self) -> bool:
-        """Whether all numbers are in range and of Python's own types, as they usually are."""
+        """Say whether all numbers are in range and of Python's own types, as they usually are."""
         return (
             scans.are_whole(self.arrivals, MAX_ARRIVAL)
             and scans.are_whole(self.deadlines, MAX_DEADLINE)
@@ -92,7 +92,7 @@ class Trace:
         )
 
     def _check_each_packet(self) -> None:
-        """Names the first bad packet, or else turns the like of 3.0 into plain numbers."""
+        """Raise InputError for the first bad packet, and turn the like of 3.0 into integers."""
         sizes = repeat(None) if self.sizes is None else self.sizes
         rows = []
         packets = zip(self.arrivals, self.weights, self.deadlines, sizes, strict=False)
@@ -110,7 +110,7 @@ class Trace:
         return len(self.arrivals)
 
     def __iter__(self) -> Iterator[tuple[int, float, int, str, str | None]]:
-        """(arrival, weight, deadline, flow, id) for each packet."""
+        """Yield (arrival, weight, deadline, flow, id) for each packet."""
         ids = repeat(None) if self.ids is None else self.ids
         return zip(self.arrivals, self.weights, self.deadlines, self.flows, ids, strict=False)
 
@@ -138,7 +138,7 @@ class Trace:
         return any(any(column or ()) for column in columns)
 
     def input_class(self) -> InputClass:
-        """The narrowest class that holds it. Packets with deadline 0 are never pending."""
+        """Return the narrowest class of inputs that holds it, ignoring packets of deadline 0."""
         lifespans = set(self.deadlines) - {0}
         longest = max(lifespans, default=1)
         uniform = longest if len(lifespans) == 1 else None
@@ -163,7 +163,7 @@ def check_count(packets: float) -> None:
 
 
 def as_trace(packets: Trace | Iterable[Sequence[Any]]) -> Trace:
-    """From rows of (arrival, weight, deadline[, flow[, id[, size]]]), in any order."""
+    """Make a trace of rows of (arrival, weight, deadline[, flow[, id[, size]]]), in any order."""
     if isinstance(packets, Trace):
         return packets
     if isinstance(packets, str | PathLike):

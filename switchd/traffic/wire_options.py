@@ -50,20 +50,16 @@ def parse_effect(name: str, value: str | float) -> float:
         raise InputError(f"--{name}: {error}") from None
 
 
-def check_burst(burst: float, loss: float | None) -> None:
-    """Refuse runs of losses that are too short to add up to the share that is lost."""
-    if problem := _burst_problem(burst, loss):
-        raise InputError(problem)
-
-
 def check_wire(values: Mapping[str, Any], carried_by: str | None) -> None:
     """Refuse settings of a wire that cannot hold together."""
-    check_burst(values.get("loss_burst") or 0, values.get("loss"))
+    if problem := _burst_problem(values.get("loss_burst") or 0, values.get("loss")):
+        raise InputError(problem)
     if carried_by == "tcp" and 1 in (values.get("loss"), values.get("corrupt")):
         raise InputError("with --carried-by tcp, a --loss or --corrupt of 100% would never end")
 
 
 def _burst_problem(burst: float, loss: float | None) -> str | None:
+    """Say why runs of losses are too short to add up to the share that is lost, if they are."""
     if not (burst and loss) or loss == 1 or burst >= round(shortest_burst(loss), 6):
         return None
     return (

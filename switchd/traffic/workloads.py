@@ -16,11 +16,11 @@ MIN_LOAD, MAX_LOAD = 1e-6, 100_000
 
 # A weight from 1 up, given how far along its range (0 to 1) the packet's deadline is.
 WEIGHTS: dict[str, Callable[[Random, float], float]] = {
-    "uniform": lambda random, patience: random.uniform(1, 100),
-    "pareto": lambda random, patience: min(random.paretovariate(1.5), 1e6),
-    "lognormal": lambda random, patience: 1 + random.lognormvariate(2, 1),
-    "rising": lambda random, patience: 1 + 90 * patience + random.uniform(0, 9),
-    "falling": lambda random, patience: 91 - 90 * patience + random.uniform(0, 9),
+    "uniform": lambda random, laxity: random.uniform(1, 100),
+    "pareto": lambda random, laxity: min(random.paretovariate(1.5), 1e6),
+    "lognormal": lambda random, laxity: 1 + random.lognormvariate(2, 1),
+    "rising": lambda random, laxity: 1 + 90 * laxity + random.uniform(0, 9),
+    "falling": lambda random, laxity: 91 - 90 * laxity + random.uniform(0, 9),
 }
 
 
@@ -33,7 +33,7 @@ class Arrival(NamedTuple):
 
 class Workload:
     def arrivals(self, load: float, random: Random) -> Iterator[Arrival]:
-        """Without end, in order of slot."""
+        """Yield packets in order of slot, for ever."""
         raise NotImplementedError
 
 
@@ -43,7 +43,7 @@ def poisson_slots(rate: float, random: Random, start: float = 0, end: float = in
 
 
 def bursty_slots(rate: float, random: Random, burst: float, duty: float) -> Iterator[int]:
-    """Poisson during bursts of `burst` slots on average, which take up `duty` of the time."""
+    """Yield Poisson arrivals in bursts of `burst` slots on average, for `duty` of the time."""
     time = 0.0
     while True:
         end = time + random.expovariate(1 / burst)
@@ -164,7 +164,7 @@ class KWeight(Poisson):
     def __init__(self, k: int = 3, base: float = 2, min_deadline: int = 1, max_deadline: int = 20):
         super().__init__("uniform", min_deadline, max_deadline)
         _require(1 <= k <= 30 and 1.01 <= base <= 10, "k must be 1 to 30, and base 1.01 to 10")
-        self.weight = lambda random, patience: float(base ** random.randrange(k))
+        self.weight = lambda random, laxity: float(base ** random.randrange(k))
 
 
 WORKLOADS: dict[str, type[Workload]] = {
@@ -180,7 +180,7 @@ WORKLOADS: dict[str, type[Workload]] = {
 
 
 def create_workload(workload: str, load: float) -> Workload | SizedWorkload:
-    """From `NAME:key=value,…`."""
+    """Make a workload from `NAME:key=value,…`."""
     name, _, options = workload.partition(":")
     known: dict[str, type[Workload | SizedWorkload]] = {**WORKLOADS, **SIZED_WORKLOADS}
     _require(name in known, unknown("workload", name, known))
@@ -196,7 +196,7 @@ def has_sizes(workload: str) -> bool:
 
 
 def arrivals(workload: str, load: float, seed: int, slots: int | None = None) -> Iterator[Arrival]:
-    """For a slot link: the packets that arrive in the first `slots` slots, or in all."""
+    """Generate packets for a slot link: those of the first `slots` slots, or without end."""
     if isinstance(model := create_workload(workload, load), SizedWorkload):
         raise InputError(f"the workload {workload} has sizes, so it needs a link with --bandwidth")
     stream = model.arrivals(load, Random(f"workload/{seed}"))

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from switchd import InputError, generate, read_trace
+from switchd import InputError, generate, read_trace, simulate
 from switchd.traffic import source
 from tests.support import run_switchd
 from tests.traffic.damage import damage
@@ -189,3 +189,20 @@ def test_a_damaged_table_is_read_or_refused_and_never_crashes(read, form, slot, 
     with suppress(InputError):
         for arrival, weight, deadline, *_ in read(damage(form, data), slot=slot):
             assert arrival >= 0 and 0 < weight <= 1e30 and deadline >= 0
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bandwidth": "64kbit", "delay": "5ms", "deadline_at": "arrival", "carried_by": "udp"},
+        {"profile": "3g"},
+        {"scenario": "1s 64kbit; 1s down"},
+    ],
+)
+def test_one_set_of_link_options_serves_both_reading_and_simulating(tmp_path, options):
+    (path := tmp_path / "sized.csv").write_text("time_ms,weight,deadline_ms,size\n7,2,900,100\n")
+    trace = read_trace(path, **options)
+    assert (trace.arrivals, trace.deadlines, trace.sizes) == ([7], [900], [100])
+    assert simulate(trace, "fifo", **options).transmitted == 1
+    with pytest.raises(InputError, match="carried_by"):
+        read_trace(path, **options, caried_by="udp")

@@ -91,7 +91,7 @@ def _link(tests: list[_Test], note: Warn) -> LoggedBandwidth:
 
 
 def _share_that_arrived(test: _Test, note: Warn) -> float:
-    """A sender's intervals count what it wrote, which the link need not have carried."""
+    """Return the share of the test's rates that arrived. A sender counts all that it wrote."""
     better = "the receiver's own intervals are better: run iperf3 with --get-server-output"
     if test.is_udp:
         note("a UDP test shows no more than its -b offered, and its losses are not taken as --loss")
@@ -228,8 +228,7 @@ def _one_test(lines: list[str]) -> list[_Test]:
 
 
 def _bits(number: str, prefix: str, base: str) -> float:
-    """In iperf3, bits go by thousands and bytes by 1,024."""
+    """Convert an amount to bits. In iperf3, bits go by thousands and bytes by 1,024."""
     power = " KMGT".index(prefix or " ")
-    return float(number.replace(",", ".")) * int(
-        8 * 1024**power if base == "Bytes" else 1000**power
-    )
+    scale: int = 8 * 1024**power if base == "Bytes" else 1000**power
+    return float(number.replace(",", ".")) * scale

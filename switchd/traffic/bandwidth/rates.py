@@ -1,4 +1,4 @@
-"""A link from a table of rates."""
+"""Reading a link's bandwidth from a table of rates."""
 
 from array import array
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _LINK_KEYS = ("direction", "dir", "interface", "iface", "ifname", "device", "hos
 
 
 class Rates:
-    """Reads a log's rows. `taken` lists what was inferred, and `note` hears of other doubts."""
+    """Reads a log's rows. `taken` lists what was inferred, and `note` is called with doubts."""
 
     def __init__(self, log: Log, step: int | None, decimal: str | None, note: Warn) -> None:
         self._log, self._step, self._note = log, step, note
@@ -110,7 +110,7 @@ class Rates:
         }
 
     def _in_order(self, count: int) -> tuple[Sequence[int], Sequence[int] | None]:
-        """Return rising times from 0, and the rows that have them if those are not all in turn."""
+        """Return the times, rising from 0, and their rows. The rows are None if all are kept."""
         if (times := self._times) is None:
             return range(0, count * (self._step or SECOND), self._step or SECOND), None
         times.finish()

@@ -39,7 +39,10 @@ def read_bandwidth_file(
     columns: str | None = None,
     step: int | None = None,
 ) -> Bandwidth:
-    """`columns` and `step` are `--bandwidth-columns`, and `--bandwidth-step` in nanoseconds."""
+    """Read a Mahimahi trace, the output of iperf3 or mm-link, or a table of rates.
+
+    `columns` is `--bandwidth-columns`, and `step` is `--bandwidth-step` in nanoseconds.
+    """
     picks, notes = parse_picks(columns), list[str]()
     with open_source(path) as source:
         blocks = source.blocks(
@@ -61,7 +64,7 @@ def read_bandwidth_file(
 
 
 def _for_links(message: str) -> str:
-    """The table reader's advice names the option for traffic."""
+    """Make the table reader's advice name `--bandwidth-columns`, and not `--columns`."""
     return message.replace("--columns", "--bandwidth-columns")
 
 
@@ -79,8 +82,9 @@ def _read(
     blocks = within_line_limit(chain([first], blocks), " # " if _MM_LINK.search(first) else "\n")
     if is_iperf(first) or _MM_LINK.search(first):
         wanted = picks.pop("rate").column.lower() if is_iperf(first) and "rate" in picks else ""
-        for option in ["--columns"] * bool(picks) + ["--bandwidth-step"] * bool(step):
-            note(f"{option} changes nothing: it is for tables")
+        for option, is_given in (("--columns", picks), ("--bandwidth-step", step)):
+            if is_given:
+                note(f"{option} changes nothing: it is for tables")
         if is_iperf(first):
             return _from_iperf(first, blocks, wanted, note)
         return _Reading(_from_mm_link(first, blocks), ["it is read as a log of mm-link"])
@@ -130,7 +134,7 @@ def _from_mm_link(top: str, blocks: Iterator[str]) -> Bandwidth:
 
 
 def _from_mahimahi(blocks: Iterator[str], line: int, names_unit: bool) -> _Reading:
-    """One column of bare numbers could also be rates, if they never fall."""
+    """Read a column of bare numbers as a Mahimahi trace, and say so if they may be rates."""
     lines = enumerate((text.strip().strip('",;') for text in lines_of(blocks)), line + 1)
     try:
         times = milliseconds_of(lines)

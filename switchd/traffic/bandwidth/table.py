@@ -229,7 +229,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_remark(header: Row, row: Row, is_commented: bool) -> bool:
-    """Whether a line only names a time and a rate, and does not head the columns of this row."""
+    """Say whether a line only mentions a time and a rate, and is not the header of `row`."""
     beyond = filter(None, map(LINKS.meaning, header[1][len(row[1]) :]))
     is_too_wide = header[2] == SPACES and any(column.role in RATES for column in beyond)
     return header[0] < row[0] and (is_too_wide or (is_commented and header[2] != row[2]))

@@ -31,7 +31,10 @@ _LIMITS = {
 
 
 class Values:
-    """In bit/s, nanoseconds or shares. `usual` is the unit to assume if the column shows none."""
+    """Gathers one column, in bit/s, nanoseconds or shares.
+
+    `usual` is the unit to assume if the column shows none.
+    """
 
     def __init__(
         self,
@@ -104,10 +107,8 @@ class Values:
         most, excess, example = _LIMITS[role]
         if not (unit := unit or self.column.unit_name):
             if not self._usual or (role == "loss" and number > 1):
-                pick, sign = (
-                    f"{role}={name}:{example}",
-                    "percent sign" if role == "loss" else "unit",
-                )
+                pick = f"{role}={name}:{example}"
+                sign = "percent sign" if role == "loss" else "unit"
                 raise InputError(
                     f"needs a {sign}, in its cell, its header or as in --columns {pick}"
                 )

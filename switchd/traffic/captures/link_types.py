@@ -60,7 +60,7 @@ def _prism_or_avs(data: bytes) -> Headers:
 
 
 def _wrapped(length_at: int, length_width: int, type_at: int) -> Reader:
-    """A header that gives its own length, and the link type of what follows."""
+    """Return a reader for a header that gives its own length, and the link type inside."""
 
     def read(data: bytes) -> Headers:
         inner = _PLAIN.get(_little(data, type_at, 4))
@@ -70,7 +70,7 @@ def _wrapped(length_at: int, length_width: int, type_at: int) -> Reader:
 
 
 def _netfilter_log(data: bytes) -> Headers:
-    """A list of attributes, in the byte order of nearly every machine. The packet is type 9."""
+    """Find the packet, attribute 9, in an NFLOG frame. It is taken to be little-endian."""
     at = 4
     while (length := _little(data, at, 2)) >= 4:
         if _little(data, at + 2, 2) == 9:

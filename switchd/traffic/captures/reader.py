@@ -92,7 +92,7 @@ def _read_frames(
 
 
 def _with_every_time(stamps: list[int | None], warn: Warn) -> list[int]:
-    """A frame with no time of its own takes that of the last one before it, or else the first."""
+    """Give each frame without a time that of the last frame before it, or else the first."""
     if not (untimed := stamps.count(None)):
         return cast("list[int]", stamps)
     warn(f"{untimed:,} frames have no time of their own, and arrive with their neighbours")

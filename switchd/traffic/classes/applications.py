@@ -96,7 +96,7 @@ _SIP_START = re.compile(rb"SIP/2\.0 \d\d\d |[A-Z]{3,9} (sips?|tel):")
 
 @lru_cache(1024)
 def label_names(label: str | None) -> tuple[str, ...]:
-    """Outermost first, from the like of `SIP/SDP` or `eth:ethertype:ip:udp:rtp`."""
+    """Split a label like `SIP/SDP` or `eth:ip:udp:rtp` into its names, outermost first."""
     if not label:
         return ()
     return (*filter(None, map(plain_name, re.split("[:/]", label))), plain_name(label))
@@ -107,7 +107,7 @@ def says_rtp(label: str | None) -> bool:
 
 
 def protocol_of(label: str) -> int | None:
-    """The IP protocol that a table's text names, or that the application it names runs on."""
+    """Return the IP protocol that a label names, or that its application runs on."""
     names = label_names(label)
     if named := [_NUMBERS[name] for name in names if name in _NUMBERS]:
         return named[0]
@@ -134,7 +134,7 @@ def by_headers(headers: Headers) -> Application | None:
 
 
 def by_payload(data: bytes, length: int) -> Application | None:
-    """What shows in a single UDP datagram, on any port."""
+    """Recognise an application from a single UDP datagram, on any port."""
     if len(data) < 8:
         return None
     first = data[0]
@@ -148,7 +148,7 @@ def by_payload(data: bytes, length: int) -> Application | None:
 
 
 def names_for_rules(headers: Headers, application: Application | None) -> set[str]:
-    """All that `protocol` in a class may call this packet."""
+    """Return every name by which a class's `protocol` matches this packet."""
     names = set(label_names(headers.label))
     if headers.protocol is not None:
         names.add(PROTOCOL_NAMES[headers.protocol])

@@ -26,10 +26,11 @@ Finding = tuple[Fields, Application | RtpStream | None]
 
 
 class Classifier:
-    """`classes` is a file, "auto" or None. With `per_kb`, built-in weights are per 1,000 bytes.
+    """Gives each packet its class. `classes` is a file, "auto" or None.
 
-    `has_flows` says that packets come with a flow's name, as a table's rows may. `deadline` is the
-    text of `--deadline`, for packets that no class matches.
+    With `per_kb`, built-in weights are for each 1,000 bytes. `has_flows` says that packets come
+    with a flow's name, as a table's rows may. `deadline` is the text of `--deadline`, for packets
+    that no class matches.
     """
 
     def __init__(
@@ -91,12 +92,15 @@ class Classifier:
         self.service = lru_cache(MAX_REMEMBERED)(self._service)
 
     def classify(self, headers: Headers) -> Service:
-        """By what is known so far, so the first packet of an RTP stream is not yet recognised."""
+        """Return a packet's class. The first packet of an RTP stream is not yet recognised."""
         fields, found = self.examine(headers)
         return self.service(fields, found.application if isinstance(found, RtpStream) else found)
 
     def examine(self, headers: Headers) -> Finding:
-        """All that decides the class. A reader of files judges RTP once it has seen the rest."""
+        """Return all that decides a packet's class.
+
+        For possible RTP that includes its stream, so that a file's reader can decide at the end.
+        """
         if headers.datagram is None:
             if self._recognises or self.inner or headers.protocol == GRE:
                 return self._examine_whole(headers)
@@ -157,7 +161,7 @@ def _by_headers(fields: Fields) -> Application | None:
 
 
 def _remember(memory: dict[Hashable, T], key: Hashable, value: T) -> T:
-    """When it is full, the older half goes."""
+    """Store a value and return it. When the memory is full, its older half is dropped."""
     if len(memory) >= MAX_REMEMBERED:
         for old in list(memory)[: MAX_REMEMBERED // 2]:
             del memory[old]

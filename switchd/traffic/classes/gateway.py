@@ -61,7 +61,10 @@ class _Config(BaseModel):
 
 
 class Gateway:
-    """`has_bandwidth`, `size` and `overhead` are those of the offline run."""
+    """Applies a gateway's rules to the rows of a log.
+
+    `has_bandwidth`, `size` and `overhead` are those of the offline run.
+    """
 
     def __init__(self, path: Path, has_bandwidth: bool, size: int | None, overhead: int) -> None:
         self._config = config = read_config(path, _Config)
@@ -108,7 +111,7 @@ class Gateway:
                 rule.stream(topic), rule.in_order, rule.latest, rule.urgent, rule.newest_first,
                 rule.every_ms and (topic, round(rule.every_ms * MILLISECOND)),
             ))  # fmt: skip
-        self._warn_of_rest(left_out, used, traffic, warn)
+        self._warn_of_unused(left_out, used, traffic, warn)
         if not rows:
             raise InputError(f"the rules of {self._path} forward none of its messages")
         has_ids = traffic.ids is not None
@@ -125,14 +128,14 @@ class Gateway:
         )
 
     def _deadline(self, rule: Rule, expiry: int | None) -> int:
-        """In nanoseconds. A deadline in slots counts the slots of the gateway's own rate."""
+        """Return a rule's deadline in nanoseconds. Its slots are those of the gateway's rate."""
         rate = Fraction(str(self._config.rate)) if rule.deadline is not None else 1
         given = rule.deadline_of(expiry, lambda milliseconds: int(milliseconds * rate / 1000))
         if rule.deadline is not None:
             return ceil(int(given["deadline"]) * SECOND / rate)
         return round(float(given["deadline_ms"]) * MILLISECOND)
 
-    def _warn_of_rest(
+    def _warn_of_unused(
         self, left_out: dict[str, Counter[str]], used: Counter[int], traffic: Traffic, warn: Warn
     ) -> None:
         for why, topics in left_out.items():

@@ -28,7 +28,7 @@ _PORTS = Struct("!HH").unpack_from
 
 
 class Headers(NamedTuple):
-    """None stands for what a packet lacks, or what could not be read."""
+    """The fields of a packet's headers. One that it lacks or that cannot be read is None."""
 
     dscp: int | None = None
     vlan_priority: int | None = None
@@ -60,13 +60,13 @@ STREAM_FIELDS = Headers._fields.index("payload")
 
 
 def number_at(data: bytes, at: int) -> int:
-    """Two bytes in network order, or what there is of them."""
+    """Read a 16-bit number in network order, or as much of it as there is."""
     return int.from_bytes(data[at : at + 2])
 
 
 @lru_cache(4096)
 def packed_address(text: str) -> bytes | None:
-    """None if it is no IP address. A dual-stack socket's `::ffff:192.0.2.1` is IPv4."""
+    """Return an IP address as bytes, or None. A dual-stack `::ffff:192.0.2.1` is IPv4."""
     try:
         address = ip_address(text.partition("%")[0])
     except ValueError:
@@ -77,13 +77,13 @@ def packed_address(text: str) -> bytes | None:
 def udp_headers(
     source: tuple[str, int], destination: tuple[str, int], payload: bytes, dscp: int | None = None
 ) -> Headers:
-    """Of a datagram, from addresses as a socket gives them."""
+    """Return a datagram's headers, from addresses as a socket gives them."""
     ends = packed_address(source[0]), packed_address(destination[0]), source[1], destination[1]
     return Headers(dscp, None, None, UDP, *ends, None, payload, len(payload))
 
 
 def ip_headers(packet: bytes) -> Headers:
-    """Of a whole IP packet, as a TUN device gives it. A malformed one has none, not even a mark."""
+    """Read the headers of a whole IP packet. A malformed one has none, not even a mark."""
     size, first = len(packet), packet[0] if packet else 0
     if first >> 4 == 4:
         is_sound = 20 <= (first & 15) * 4 <= int.from_bytes(packet[2:4]) <= size
@@ -93,7 +93,7 @@ def ip_headers(packet: bytes) -> Headers:
 
 
 def ip_at(data: bytes, at: int, priority: int | None = None) -> Headers:
-    """Of the IP packet that begins at `at`, in a frame with this VLAN priority."""
+    """Read the headers of the IP packet at offset `at`, in a frame with this VLAN priority."""
     size = len(data)
     version = data[at] >> 4 if at + 2 <= size else 0
     datagram, is_later = None, False
@@ -129,26 +129,14 @@ def ip_at(data: bytes, at: int, priority: int | None = None) -> Headers:
     if protocol in _WITH_PORTS and not is_later and at + 4 <= size and at + 4 <= end:
         source_port, destination_port = _PORTS(data, at)
         at += (data[at + 12] >> 4) * 4 if protocol == TCP and at + 12 < size else 8
-    fields = (
-        dscp,
-        priority,
-        None,
-        protocol,
-        source,
-        destination,
-        source_port,
-        destination_port,
-        None,
-        data[at:end],
-        end - at if end > at else 0,
-        datagram,
-        is_later,
-    )
-    return tuple.__new__(Headers, fields)  # Quicker than Headers(), and done for every packet.
+    return Headers(
+        dscp, priority, None, protocol, source, destination, source_port, destination_port, None,
+        data[at:end], end - at if end > at else 0, datagram, is_later,
+    )  # fmt: skip
 
 
 def typed_at(data: bytes, kind: int, at: int) -> Headers:
-    """`kind` is the EtherType of what begins at `at`. The outermost VLAN priority counts."""
+    """Read the headers at offset `at`, of EtherType `kind`. The outermost VLAN tag counts."""
     priority = None
     while kind != IPV4 and kind != IPV6 and at < len(data):
         if kind in _VLAN:
@@ -177,6 +165,7 @@ def ethernet_at(data: bytes, at: int = 0) -> Headers:
 
 
 def ppp_at(data: bytes, at: int = 0) -> Headers:
-    at += 2 * data.startswith(b"\xff\x03", at)
+    if data.startswith(b"\xff\x03", at):  # The address and control fields.
+        at += 2
     width = 1 if data[at : at + 1] in (b"\x21", b"\x57") else 2  # The protocol may be compressed.
     return typed_at(data, _PPP_PROTOCOLS.get(int.from_bytes(data[at : at + width]), 0), at + width)

@@ -18,7 +18,7 @@ _LARGE = 500  # Bytes. Few packets of speech are as long.
 
 
 def could_be_rtp(data: bytes) -> bool:
-    """RTCP takes the second byte's values from 192 to 223."""
+    """Say whether a datagram begins like RTP. A second byte from 192 to 223 means RTCP."""
     return len(data) >= HEADER.size and data[0] >> 6 == 2 and not 192 <= data[1] <= 223
 
 
@@ -64,9 +64,10 @@ class RtpStream:
 
 
 def _steps_like_video(step: int, length: int) -> bool:
-    """Video's clock runs at 90 kHz, and the packets of one picture share a timestamp.
+    """Say whether a step in RTP timestamps is more like video than audio.
 
-    Audio's clock counts samples, in the frame sizes that codecs use.
+    Video's clock runs at 90 kHz, and the packets of one picture share a timestamp. Audio's clock
+    counts samples, in the frame sizes that codecs use.
     """
     if step == 0:
         return length > 60  # A key press repeats its timestamp too, in tiny packets.

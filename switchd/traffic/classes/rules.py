@@ -37,7 +37,7 @@ class Service:
     group_ms: float = 0  # Datagrams of a stream that follow each other so closely are one message.
 
     def weight_of(self, size: int) -> float:
-        """Of a packet of so many bytes, the link's overhead included."""
+        """Return the weight of a packet of `size` bytes, the link's overhead included."""
         if not self.per_kb:
             return self.weight
         weight = self.weight * (size or 1) / 1000
@@ -86,7 +86,7 @@ def _ports(value: Any) -> tuple[int, int]:
 
 
 def _network(value: Any) -> tuple[int, int, int]:
-    """The length of its addresses in bytes, the bits that may vary, and the bits that may not."""
+    """Parse a network into its address length in bytes, its host bits and its prefix."""
     try:
         network = ip_network(value.strip(), strict=False)
     except (ValueError, AttributeError):
@@ -144,7 +144,7 @@ class TrafficClass(DefaultClass):
 
     @property
     def goes_by_flow(self) -> bool:
-        """With nothing to match in headers, it is for the rows of a table that have its flow."""
+        """Whether it has nothing to match in headers, and so takes a table's rows by flow."""
         return not (self.dscp or self.vlan_priority or self.is_rule)
 
 
@@ -176,7 +176,7 @@ class Rule:
         self._free_bits = {free for _, free, _ in kind.address}
 
     def matches(self, headers: Headers, names: Set[str]) -> bool:
-        """`names` are those of the packet's protocols."""
+        """Say whether a packet is in this class. `names` are those of its protocols."""
         if self.protocols and self.protocols.isdisjoint(names):
             return False
         if ports := self._ports:

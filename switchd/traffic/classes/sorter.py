@@ -21,7 +21,7 @@ _MOST_LISTED = 12
 
 
 class _Group(NamedTuple):
-    """Packets of which the same was found."""
+    """Packets with the same headers and application."""
 
     headers: Headers
     application: Application | None
@@ -30,6 +30,8 @@ class _Group(NamedTuple):
 
 
 class Sorter:
+    """Collects the headers of a file's packets, and then gives each packet its class."""
+
     def __init__(self, classifier: Classifier, size: int | None, overhead: int) -> None:
         self.classifier, self._size, self._overhead = classifier, size, overhead
         self._numbers: dict[Finding, int] = {}
@@ -78,7 +80,7 @@ class Sorter:
         self._describe(groups, traffic)
         if packets:
             traffic.notes.append(f"by class, {listed(by_flow)}")
-            self._warn_of_idle_options(counts, warn)
+            self._warn_of_unused_options(counts, warn)
             self._warn_of_missing_ports(groups, warn)
             self._warn_of_tunnels(groups, warn)
             if is_weighed_by_class:
@@ -132,16 +134,15 @@ class Sorter:
             found = _total((g.application.title, g.packets) for g in groups if g.application)
             traffic.facts["recognised"] = found
             rest = len(self._packets) - sum(found.values())
-            traffic.notes.append(
-                f"recognised {listed(found) or 'nothing'}"
-                + f"; not recognised: {rest:,}" * bool(found and rest)
-            )
+            others = f"; not recognised: {rest:,}" if found and rest else ""
+            traffic.notes.append(f"recognised {listed(found) or 'nothing'}{others}")
 
-    def _warn_of_idle_options(self, counts: Counter[Service], warn: Warn) -> None:
+    def _warn_of_unused_options(self, counts: Counter[Service], warn: Warn) -> None:
         if idle := [quote(each.flow) for each in self.classifier.own if each not in counts]:
-            more = f" and {len(idle) - _MOST_LISTED:,} more" * (len(idle) > _MOST_LISTED)
-            names = f"class{'es' * (len(idle) > 1)} {', '.join(idle[:_MOST_LISTED])}{more}"
-            warn(f"the {names} matched no packet")
+            names = ", ".join(idle[:_MOST_LISTED])
+            if len(idle) > _MOST_LISTED:
+                names += f" and {len(idle) - _MOST_LISTED:,} more"
+            warn(f"the {'classes' if len(idle) > 1 else 'class'} {names} matched no packet")
         if self.classifier.is_empty:
             warn("--classes changes nothing: the file has no classes")
         if self.classifier.inner and not self.classifier.opened:
@@ -150,7 +151,7 @@ class Sorter:
     def _warn_of_flows_without_class(
         self, services: list[Service], flows: list[str], warn: Warn
     ) -> None:
-        """Where other flows have a class by name, these may be misspelt."""
+        """Warn of flows that have no class where others have one: they may be misspelt."""
         default = self.classifier.default
         if self.classifier.by_flow_alone and default.flow == BEST_EFFORT:
             rows = zip(services, flows, strict=True)
@@ -172,10 +173,10 @@ class Sorter:
     def _warn_of_tunnels(self, groups: list[_Group], warn: Warn) -> None:
         tunnels = _total((t[0], g.packets) for g in groups if (t := tunnel_of(g.headers)))
         if (tunnels or self.unopened) and not self.classifier.inner:
+            kinds = f" ({', '.join(tunnels)})" if tunnels else ""
             warn(
-                f"{sum(tunnels.values()) or self.unopened:,} packets are in tunnels"
-                + f" ({', '.join(tunnels)})" * bool(tunnels)
-                + ", and go by their outer headers; --inner classes them by the packet inside"
+                f"{sum(tunnels.values()) or self.unopened:,} packets are in tunnels{kinds}, "
+                "and go by their outer headers; --inner classes them by the packet inside"
             )
 
     def _warn_of_one_class(
@@ -203,7 +204,7 @@ class Sorter:
 
 
 def _total(counts: Iterable[tuple[str, int]]) -> dict[str, int]:
-    """The most common first."""
+    """Add up the counts for each name, with the largest first."""
     total: Counter[str] = Counter()
     for name, count in counts:
         total[name] += count
@@ -212,4 +213,6 @@ def _total(counts: Iterable[tuple[str, int]]) -> dict[str, int]:
 
 def listed(counts: dict[str, int]) -> str:
     shown = [f"{name}: {count:,}" for name, count in counts.items()]
-    return ", ".join(shown[:_MOST_LISTED] + ["…"] * (len(shown) > _MOST_LISTED))
+    if len(shown) > _MOST_LISTED:
+        shown[_MOST_LISTED:] = ["…"]
+    return ", ".join(shown)

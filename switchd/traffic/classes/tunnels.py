@@ -1,4 +1,4 @@
-"""The packet inside a tunnel."""
+"""Finding the packet inside a tunnel."""
 
 from collections.abc import Callable
 
@@ -82,7 +82,7 @@ _BY_PORT: dict[int | None, tuple[str, Opener]] = {
 
 
 def tunnel_of(headers: Headers) -> tuple[str, Opener] | None:
-    """Its name and how to open it, going by the protocol and the ports."""
+    """Return the name of a packet's tunnel and a function that opens it, or None."""
     if headers.protocol != UDP:
         return _BY_PROTOCOL.get(headers.protocol)
     is_gtp = headers.source_port == 2152  # The others choose their source port by a hash.
@@ -90,7 +90,10 @@ def tunnel_of(headers: Headers) -> tuple[str, Opener] | None:
 
 
 def innermost(headers: Headers, *, every_kind: bool) -> Headers:
-    """ERSPAN is always opened, since it only carries a copy of the frame that was captured."""
+    """Return the headers of the innermost packet, opening all tunnels if `every_kind`.
+
+    ERSPAN is always opened, since it only carries a copy of the frame that was captured.
+    """
     for _ in range(MAX_DEPTH):
         data = headers.payload
         is_copy = headers.protocol == GRE and number_at(data, 2) in (_ERSPAN, _ERSPAN_3)

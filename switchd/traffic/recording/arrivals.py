@@ -27,7 +27,7 @@ _HANDLING = ("in_order", "replaces", "urgent", "newest_first", "every")
 
 
 def arrivals_of(lines: Iterator[str], warn: Warn) -> Traffic:
-    """Runs are laid end to end, far enough apart not to meet."""
+    """Read a recording as traffic. Its runs follow each other, too far apart to overlap."""
     header, events = read_recording(lines)
     settings = header.settings
     ids: list[str | None] = []

@@ -28,9 +28,7 @@ from switchd.core.port.port import Overflow
 
 FORMAT = "switchd-recording"
 VERSION = 3
-ROWS_PER_LINE = (
-    10_000  # Of a varying link, which would otherwise pass the limit on a line's length.
-)
+ROWS_PER_LINE = 10_000  # Of a varying link, so that no line is too long to read.
 
 _Milliseconds = Annotated[float, Meta(ge=0, le=MAX_DELAY / MILLISECOND)]
 _Share = Annotated[float, Meta(ge=0, le=1)]
@@ -130,13 +128,13 @@ class Dropped(Event, tag="dropped"):
 
 
 class Lost(Event, tag="lost"):
-    """By the draw for `loss`, straight after its transmission."""
+    """The wire has lost a packet. This comes straight after the packet's transmission."""
 
     id: str | None
 
 
 class Altered(Event, tag="altered"):
-    """What the wire drew for a packet that it did not lose, straight after its transmission."""
+    """The wire has corrupted, reordered or duplicated a packet, just after its transmission."""
 
     id: str | None
     corrupt: bool = False
@@ -187,12 +185,12 @@ Line = Header | LinkRows | Event
 
 
 def slot_length(rate: float) -> Fraction:
-    """In nanoseconds, and exact: a rate of 0.1 means a tenth."""
+    """Return a slot's exact length in nanoseconds. A rate of 0.1 means exactly a tenth."""
     return SECOND / Fraction(str(rate))
 
 
 def opening_lines(settings: RunSettings, program_version: str, started: str) -> list[Line]:
-    """The header, and the rows of a varying link."""
+    """Return the header, and the rows of a varying link."""
     bandwidth, rows = _in_rows(settings.bandwidth)
     settings = replace(settings, bandwidth=bandwidth)
     return [Header(FORMAT, VERSION, program_version, started, settings, len(rows)), *rows]
@@ -220,7 +218,7 @@ def _in_rows(bandwidth: dict[str, Any] | None) -> tuple[dict[str, Any] | None, l
 
 
 def read_recording(lines: Iterator[str]) -> tuple[Header, Iterator[tuple[int, Event]]]:
-    """The header, and each event with its line. A last line that was cut short is left out."""
+    """Return the header, and each event with its line. A last line cut short is left out."""
     numbered = ((number, line) for number, line in enumerate(lines, 1) if not line.isspace())
     number, line = next(numbered, (1, ""))
     if FORMAT not in line:

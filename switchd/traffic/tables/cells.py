@@ -82,13 +82,15 @@ class Numbers:
             whole = whole.replace(_OTHER[mark], "")
         if _OTHER[mark] in whole + rest and _PLAIN.fullmatch(text.replace(",", ".")):
             raise InputError(f"has another decimal mark than the file's {mark!r}")
-        if "." in whole + rest or not _PLAIN.fullmatch(text := whole + "." * len(point) + rest):
+        if "." in whole + rest or not _PLAIN.fullmatch(
+            text := f"{whole}.{rest}" if point else whole
+        ):
             raise InputError("is not a number")
         return Decimal(text)
 
 
 def has_decimals(cells: Sequence[str], count: int) -> bool:
-    """Whether any of these plain numbers may have so many decimals."""
+    """Say whether any of these plain numbers may have at least `count` decimals."""
     text = " ".join(cells).lower()
     return "e" in text or bool(re.search(rf"\.\d{{{count}}}", text))
 
@@ -98,6 +100,6 @@ def has_mark(text: str) -> bool:
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    """`60 ms` as its number and its unit. The unit is empty if there is none."""
+    """Split a cell like `60 ms` into its number and its unit, which may be empty."""
     found = _WITH_UNIT.fullmatch(cell.strip())
     return (found[1], found[2]) if found else (cell, "")

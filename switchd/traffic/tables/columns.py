@@ -26,7 +26,7 @@ _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
 
 
 def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
-    """Each different cell is read once. An error names the first line that has it."""
+    """Convert a column, reading each distinct cell once. An error names its first line."""
     cells = batch.columns[column.index]
     values = {}
     is_constant = bool(cells) and cells[0] == cells[-1] and cells.count(cells[0]) == len(cells)
@@ -41,7 +41,7 @@ def convert(batch: Batch, column: Column, read: Callable[[str], T]) -> list[T]:
 
 
 def all_at_once(cells: Sequence[str], decoder: Decoder[list[T]]) -> list[T] | None:
-    """Plain numbers are JSON, which parses several times as fast as float() on each."""
+    """Parse plain numbers as one JSON list, which beats float() on each. None if any fails."""
     with suppress(DecodeError, UnicodeError):
         if len(values := decoder.decode(f"[{','.join(cells)}]")) == len(cells):
             return values
@@ -69,7 +69,7 @@ def weights(batch: Batch, column: Column, numbers: Numbers) -> list[float]:
 
 
 class Sizes:
-    """In bytes. Unless they are needed, a cell that holds no size is only a packet without one."""
+    """Reads sizes in bytes. Unless they are needed, a bad cell only means a packet without one."""
 
     def __init__(self, layout: Layout, numbers: Numbers, *, are_needed: bool) -> None:
         self._column, self._numbers = layout.found.get("size"), numbers
@@ -78,7 +78,7 @@ class Sizes:
         self.were_rounded = False
 
     def of(self, batch: Batch) -> Sequence[int | None]:
-        """Empty if the table has no column for them."""
+        """Return a batch's sizes, or nothing if the table has no column for them."""
         sizes: Sequence[int | None] = []
         if column := self._column:
             cells = batch.columns[column.index]

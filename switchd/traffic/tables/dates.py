@@ -54,7 +54,7 @@ def is_timestamp(cell: str) -> bool:
 
 
 def parse_duration(cell: str) -> int | None:
-    """The nanoseconds in the like of `0 days 00:00:00.060` or `PT0.06S`, as pandas writes them."""
+    """Parse a span as pandas writes it, like `0 days 00:00:00.060` or `PT0.06S`, into ns."""
     if not (found := _DURATION.fullmatch(cell.strip()) or _ISO_DURATION.fullmatch(cell.strip())):
         return None
     days, hours, minutes, seconds = map(int, found.groups("0")[:4])
@@ -62,7 +62,7 @@ def parse_duration(cell: str) -> int | None:
 
 
 def from_digits(cell: str) -> str | None:
-    """`20260314093059` as a timestamp; None if it cannot be one."""
+    """Rewrite the like of `20260314093059` as an ISO timestamp. None if it cannot be one."""
     found = _ALL_DIGITS.fullmatch(cell.strip())
     return found and f"{found[1]}T{found[2]:0<6}"
 
@@ -76,7 +76,7 @@ def needs_order(cell: str) -> bool:
 
 
 def order_shown_by(cells: Iterable[str]) -> bool | None:
-    """Whether the day comes before the month, if any of these dates can be read only one way."""
+    """Say whether the day comes before the month. None if every date reads both ways."""
     for cell in cells:
         if (found := _EITHER_FIRST.match(cell)) and max(int(found[1]), int(found[3])) > 12:
             return int(found[1]) > 12
@@ -84,17 +84,17 @@ def order_shown_by(cells: Iterable[str]) -> bool | None:
 
 
 def parse_timestamp(cell: str, day_first: bool | None = None) -> tuple[int, str]:
-    """Nanoseconds, and the kind of timestamp: two kinds cannot be compared."""
+    """Return a timestamp's nanoseconds, and its kind. Different kinds cannot be compared."""
     text = cell.strip()
     if len(text) > _LONGEST:
         raise InputError(_NOT_ONE)
-    text = _mended([text])
+    text = _standardised([text])
     return _as_iso(text) or _by_parts(text, day_first)
 
 
 def parse_all(cells: Sequence[str]) -> tuple[list[int], str] | None:
     """Parse ISO timestamps of one kind, all at once. None if any cell is something else."""
-    if not _ISO_LINES.fullmatch(text := _mended(cells) + "\n"):
+    if not _ISO_LINES.fullmatch(text := _standardised(cells) + "\n"):
         return None
     try:
         moments = list(map(datetime.fromisoformat, text.splitlines()))
@@ -105,7 +105,7 @@ def parse_all(cells: Sequence[str]) -> tuple[list[int], str] | None:
     return (times, ZONED if epoch.tzinfo else DATE) if len(times) == len(cells) else None
 
 
-def _mended(cells: Sequence[str]) -> str:
+def _standardised(cells: Sequence[str]) -> str:
     """Join timestamps by line breaks, with two tools' own spellings made standard."""
     if _DOTTED.match(cells[0]):
         cells = [cell.replace(".", "-", 2).replace(".", ":", 2).replace("_", "T") for cell in cells]
@@ -142,9 +142,8 @@ def _by_parts(text: str, day_first: bool | None) -> tuple[int, str]:
     time = (hours * 3600 + int(clock[2]) * 60 + int(clock[3] or 0)) * SECOND + _fraction(clock[4])
     before, zone = text[: clock.start()].rstrip(" ,:T@_"), text[clock.end() :].strip()
     if not before:
-        if zone not in ("", "Z", "UTC") or not (
-            clock[3] or clock[5]
-        ):  # 12:30 could be minutes and seconds.
+        is_clear = clock[3] or clock[5]  # 12:30 could be minutes and seconds.
+        if zone not in ("", "Z", "UTC") or not is_clear:
             raise InputError(_NOT_ONE)
         return time, TIME_OF_DAY
     if year := re.search(r"(?:^| )(\d{4})$", zone):  # Last, as `date` writes it.

@@ -19,7 +19,7 @@ _TOTALS = ("total", "totals", "grandtotal", "sum", "average", "mean")
 
 
 def refuse_day_numbers(arrivals: Times, first: int, last: int) -> None:
-    """A spreadsheet that has lost a date's format saves it as days since 1900."""
+    """Refuse times that look like a spreadsheet's dates, saved as days since 1900."""
     name = arrivals.column.name
     names_unit = arrivals.column.names_unit or arrivals.has_units or name.startswith("frame.")
     in_doubt = arrivals.unit == SECOND and not names_unit and not plain(name).endswith("s")
@@ -32,14 +32,14 @@ def refuse_day_numbers(arrivals: Times, first: int, last: int) -> None:
 
 
 def refuse_totals(batch: Batch, layout: Layout) -> None:
-    """A spreadsheet's last row may sum the others, and would pass for one large packet."""
+    """Refuse a last row that sums the others, and would pass for one large packet."""
     is_used = any(column.index == 0 for column in layout.found.values())
     if not is_used and plain(label := batch.columns[0][-1]) in _TOTALS:
         raise InputError(f"line {batch.lines[-1]}: the row {quote(label)} is no packet; remove it")
 
 
-def question_gaps(arrivals: Times, warn: Warn) -> None:
-    """Wireshark's column Time may be set to show the time since the packet before."""
+def warn_of_gaps(arrivals: Times, warn: Warn) -> None:
+    """Warn if Wireshark's column Time seems to show the time since the packet before."""
     values = arrivals.values
     if (quarter := len(values) // 4) < 2:
         return
@@ -54,8 +54,8 @@ def question_gaps(arrivals: Times, warn: Warn) -> None:
         )
 
 
-def question_precision(arrivals: Times, shortest_deadline: int, warn: Warn) -> None:
-    """A log that keeps only whole seconds turns steady traffic into a burst each second."""
+def warn_of_coarse_times(arrivals: Times, shortest_deadline: int, warn: Warn) -> None:
+    """Warn of times in whole seconds or minutes, which turn steady traffic into bursts."""
     values = arrivals.values
     if len(values) < _FEW_ROWS or any(time % SECOND for time in values):
         return
@@ -71,15 +71,15 @@ def question_precision(arrivals: Times, shortest_deadline: int, warn: Warn) -> N
 
 
 def may_be_finer_than_seconds(arrivals: Times) -> bool:
-    """Large whole numbers with no unit, as a device's count of milliseconds would be."""
+    """Say whether times are large whole numbers with no unit, as milliseconds would be."""
     if arrivals.column.names_unit or arrivals.has_units or arrivals.kind != NUMBER:
         return False
     is_large = 1000 * SECOND <= max(arrivals.values) < EPOCH_SECONDS * SECOND
     return is_large and not any(time % SECOND for time in arrivals.values)
 
 
-def question_deadlines(starts: Times, ends: Times, warn: Warn) -> None:
-    """Stop if they are all but surely absolute, and warn if they may well be."""
+def check_relative_deadlines(starts: Times, ends: Times, warn: Warn) -> None:
+    """Refuse deadlines that are all but surely absolute, and warn if they may well be."""
     step = len(starts.values) // 2000 + 1
     arrivals, deadlines = starts.values[::step], ends.values[::step]
     if ends.unit is None and starts.unit is not None:
@@ -98,7 +98,7 @@ def question_deadlines(starts: Times, ends: Times, warn: Warn) -> None:
 
 
 def _look_absolute(arrivals: list[int], deadlines: list[int]) -> bool:
-    """Whether deadlines keep ahead of arrivals in a way that chance would hardly give."""
+    """Say whether deadlines keep ahead of arrivals in a way that chance would hardly give."""
     count, ahead = len(arrivals), sum(map(ge, deadlines, arrivals))
     if count < 3 or max(arrivals) < 5 or ahead < 0.95 * count:
         return False

@@ -24,7 +24,7 @@ _COUNT = re.compile(r"\d+ packets? (captured|dropped).*")
 
 
 def summary_cells(line: str) -> list[str] | None:
-    """Only the start of a line matters, and a long one would be slow to match."""
+    """Split a line of tshark's summary into cells. Only its start is matched, for speed."""
     found = _SUMMARY.match(line[:400].rstrip())
     return [cell or "" for cell in found.groups()] if found else None
 
@@ -47,15 +47,16 @@ def _is_remark(line: str) -> bool:
 def batches(
     blocks: Iterator[str], header_line: int, header: list[str], delimiter: str, layout: Layout
 ) -> Iterator[Batch]:
-    """Each line is one packet. A summary may hold bare commas, and quotes escaped either way."""
+    """Read an export, one packet to a line. Its summaries may hold bare commas and quotes."""
     width = max(index for index, name in enumerate(header) if name.strip()) + 1
     ends_in_summary = "info" in layout.found and layout.found["info"].index == width - 1
     # tshark parts the values of a field that a packet has twice with a comma, and no space.
     may_repeat = delimiter == "," and any(map(_FIELD_OF_A_LAYER.match, header))
+    quoting = csv.QUOTE_NONE if delimiter == "\t" else csv.QUOTE_MINIMAL
     ways: list[dict[str, Any]] = [
         {"strict": True},
         {"strict": True, "escapechar": "\\"},
-        {"strict": not ends_in_summary, "quoting": csv.QUOTE_NONE * (delimiter == "\t")},
+        {"strict": not ends_in_summary, "quoting": quoting},
     ]
 
     def cells(number: int, line: str) -> list[str]:

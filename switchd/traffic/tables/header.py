@@ -84,7 +84,10 @@ def parse_naming(text: str | None) -> Naming:
 
 
 class Layout:
-    """`found` has one column for each role. `every` has all of them, the best first."""
+    """The roles of a header's columns.
+
+    `found` has the one column to use for each role, and `every` all that are as good.
+    """
 
     def __init__(self, header: Sequence[str], naming: Naming) -> None:
         if lacking := naming.lacking_in(header):
@@ -120,7 +123,7 @@ class Layout:
             )
 
     def misspelling(self, roles: Sequence[str]) -> str | None:
-        """About a column that is nearly named as one of these."""
+        """Return a hint if an unknown column's name is close to one of these roles."""
         from difflib import get_close_matches
 
         for name in self.unknown_names[:100]:
@@ -130,5 +133,5 @@ class Layout:
 
 
 def _order(column: Column) -> tuple[int, bool]:
-    """Beside a column named arrival, a timestamp is only an extra."""
+    """Rank the columns of one role. One named arrival or release wins over a timestamp."""
     return column.rank, plain(column.name) not in ("arrival", "release")

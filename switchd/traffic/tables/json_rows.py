@@ -26,7 +26,7 @@ class _Pairs(list[tuple[str, Any]]):
 
 
 class _Number(str):
-    """As it was written, so that no digit is lost."""
+    """A JSON number as it was written, so that no digit is lost."""
 
     __slots__ = ()
 
@@ -103,7 +103,7 @@ def json_table(blocks: Iterator[str], line: int, naming: Naming) -> Table:
 
 
 def _refuse_other_shapes(first: _Pairs, *, has_arrival: bool) -> None:
-    """JSON that holds a table, but not as one object for each packet."""
+    """Refuse JSON that holds a table, but not as one object for each packet."""
     for key, value in first:
         if not has_arrival and type(value) is list and value and isinstance(value[0], _Pairs):
             path = key if re.fullmatch("[A-Za-z_]{1,40}", key) else "KEY"
@@ -132,7 +132,7 @@ def _with_later_keys(
 
 
 def _compact(value: Any, depth: int = 0) -> str:
-    """The JSON text of a value, which is what a payload's size is measured on."""
+    """Return a value as compact JSON, on which a payload's size is measured."""
     if isinstance(value, _Number):
         return value
     if not isinstance(value, list):
@@ -145,7 +145,7 @@ def _compact(value: Any, depth: int = 0) -> str:
 
 
 def _exported(objects: Objects) -> Objects:
-    """The fields that we know, from wherever they lie in each packet's layers."""
+    """Flatten tshark's packets to the fields that we know, from any of their layers."""
     for number, pairs in objects:
         layers = dict(source if isinstance(source := dict(pairs).get("_source"), _Pairs) else pairs)
         if "layers" not in layers:
@@ -165,7 +165,7 @@ def _exported(objects: Objects) -> Objects:
 
 @lru_cache(4096)
 def _field_name(key: str) -> str | None:
-    """`-T ek` writes ip.src as ip_src, or as ip_ip_src."""
+    """Return the field that a key stands for. `-T ek` writes ip.src as ip_src or ip_ip_src."""
     dotted = re.sub(r"^([a-z0-9]+)_\1_", r"\1_", key)
     spelt = next((name for name in _EXPORTED if name.replace(".", "_") == dotted.lower()), None)
     name = spelt or re.sub("^(frame|vlan|ip)_", r"\1.", dotted)
@@ -188,11 +188,11 @@ def _each_line(lines: Iterator[str], first_line: int) -> Objects:
 
 
 def _each_value(blocks: Iterator[str], line: int) -> Objects:
-    """Objects in arrays or one after another, however they are laid out in lines."""
+    """Yield the objects in arrays or one after another, however they are laid out in lines."""
     text, at, is_open = "", 0, False
 
     def read_on() -> bool:
-        """Doubles what is held, so that a long object is not parsed over and over."""
+        """Read until the held text has doubled, so that a long object is seldom reparsed."""
         nonlocal text, at
         held = text[at:]
         text, at = held, 0

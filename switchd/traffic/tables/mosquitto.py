@@ -31,7 +31,7 @@ class Form(NamedTuple):
 
 
 def has_lengths(text: str) -> bool:
-    """Whether this begins with a JSON line that gives its payload's length."""
+    """Say whether the text begins with a JSON line that gives its payload's length."""
     return bool(_BEFORE_PAYLOAD.match(text.lstrip()))
 
 
@@ -56,7 +56,7 @@ def without_payloads(blocks: Iterator[str], first_line: int, warn: Warn) -> Iter
 
 
 def is_message(line: str) -> bool:
-    """Whether a line is a clock's time, a topic and a payload."""
+    """Say whether a line is a clock's time, a topic and a payload."""
     if not (form := form_of(line, TEXT_COLUMNS)) or not (found := form.pattern.match(line)):
         return False
     return len(found[1]) >= _CLOCK_DIGITS and "/" in found[2] and not found[2][0].isdigit()
@@ -81,7 +81,7 @@ def form_of(line: str, names: Sequence[str]) -> Form | None:
 
 
 def text_table(lines: Iterator[str], first_line: int, names: Sequence[str], warn: Warn) -> Table:
-    """The last cell is the rest of its line, and a payload may go on over further lines."""
+    """Read rows whose last cell is the rest of the line. A payload may span further lines."""
     form = form_of(first := next(lines), names)
     assert form
     pattern, delimiter, place, least = form

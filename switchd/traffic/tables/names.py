@@ -138,12 +138,12 @@ def role_of(name: str) -> str | None:
 
 
 def names_gaps(name: str) -> bool:
-    """Whether a column seems to hold the time from one packet to the next."""
+    """Say whether a column seems to hold the time from one packet to the next."""
     return bool(re.search("delta|interarrival|interpacket|^iat|^gap", plain(name)))
 
 
 def with_unit_of(column: Column, name: str) -> Column:
-    """With the unit that ends a name such as `Stamp (ms)` or `ttlMs`, unless it has its own."""
+    """Give a column the unit that ends a name like `Stamp (ms)`, unless it has its own."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold())
     if column.names_unit or len(words) < 2:
         return column

@@ -32,7 +32,10 @@ class TableOptions(NamedTuple):
 
 
 def check_columns(layout: Layout, options: TableOptions, warn: Warn) -> None:
-    """A weight or deadline that is lacking comes from the classes, unless it looks misspelt."""
+    """Refuse or warn of columns that are lacking, misspelt or ignored.
+
+    A weight or deadline that is lacking comes from the classes, unless it looks misspelt.
+    """
     found, missing = layout.found, layout.missing
     if "arrival" in missing:
         if gaps := next(filter(names_gaps, layout.unknown_names), None):
@@ -70,8 +73,9 @@ def check_columns(layout: Layout, options: TableOptions, warn: Warn) -> None:
     # A name with a dot is one of tshark's other fields, and "No." is Wireshark's count.
     ignored = [n for n in layout.unknown_names if plain(n) not in ("no", "") and "." not in n]
     if missing and ignored:
+        names = ", ".join(map(quote, ignored[:8])) + (", …" if len(ignored) > 8 else "")
+        or_flow = "" if "flow" in found else " or flow=NAME"
         warn(
             f"the table has no {' or '.join(missing)}, and these of its columns are ignored: "
-            f"{', '.join(map(quote, ignored[:8]))}{', …' * (len(ignored) > 8)}; to use one, name "
-            f"it as in --columns {missing[-1]}=NAME" + " or flow=NAME" * ("flow" not in found)
+            f"{names}; to use one, name it as in --columns {missing[-1]}=NAME{or_flow}"
         )

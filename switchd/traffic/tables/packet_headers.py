@@ -47,7 +47,7 @@ Values = tuple[Any, ...]  # A cell has several in a tunnel, the outermost first.
 
 def sort_rows(batch: Batch, layout: Layout, sizes: Sequence[int | None], sorter: Sorter) -> None:
     def values(role: str, read: Callable[[str], Values]) -> Sequence[Values]:
-        """From the first of the role's columns that is not empty."""
+        """Read each row's values from the first of the role's columns that is not empty."""
         merged: Sequence[Values] = [()] * len(batch.lines)
         for column in _columns(layout, role, sorter.classifier.inner):
             own = convert(batch, column, lambda cell: read(cell.strip()) if cell.strip() else ())
@@ -93,14 +93,14 @@ def sort_rows(batch: Batch, layout: Layout, sizes: Sequence[int | None], sorter:
 
 
 def _columns(layout: Layout, role: str, inner: bool) -> list[Column]:
-    """A packet with both UDP and TCP ports is in a tunnel, and TCP is the inner of the two."""
+    """Return a role's columns, the preferred first. Of UDP and TCP ports, TCP's are inner."""
     return sorted(layout.every.get(role, []), key=lambda c: c.name.startswith("tcp") != inner)
 
 
 def _protocols(
     batch: Batch, layout: Layout, inner: bool
 ) -> Iterator[tuple[int | None, str | None]]:
-    """The IP protocol's number, and the table's own name for what the packet is."""
+    """Yield each row's IP protocol number, and the table's own name for its protocol."""
     named = [batch.columns[column.index] for column in layout.every.get("protocol", [])]
     for role in ("source_port", "destination_port", "port"):
         for column in _columns(layout, role, inner):
@@ -132,7 +132,7 @@ def _whole(text: str, most: int) -> int:
 
 
 def _port(text: str) -> int | None:
-    """None for a service's name, or a log's sign for none."""
+    """Parse a port. None for a service's name, or for a log's sign that there is none."""
     with suppress(InputError):
         return _whole(text, 65535)
     return None
@@ -148,7 +148,7 @@ def _priorities(cell: str) -> Values:
 
 
 def _payload(digits: str, summary: str) -> bytes:
-    """As tshark gives it, or else the RTP header that Wireshark's summary spells out."""
+    """Return a payload from tshark's hex, or else an RTP header from Wireshark's summary."""
     with suppress(ValueError):
         if digits:
             return bytes.fromhex(digits.partition(",")[0].replace(":", ""))

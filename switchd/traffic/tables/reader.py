@@ -1,4 +1,4 @@
-"""A table's packets, or an error that names the line and the cause. Never a silent misread."""
+"""Reading a table's packets. What cannot be read is an error that names its line and cause."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -128,11 +128,11 @@ class _Reader:
         traffic.flows = traffic.flows or [DEFAULT_FLOW] * self._count
         is_real = self._options.needs_sizes or self._layout.missing
         if is_real and self._is_logged() and traffic.timed_deadlines:
-            doubts.question_precision(self._arrivals, min(traffic.deadlines), self._warn)
+            doubts.warn_of_coarse_times(self._arrivals, min(traffic.deadlines), self._warn)
         return traffic
 
     def _is_logged(self) -> bool:
-        """Whether a program's clock gave the times. Whole seconds that were typed are meant."""
+        """Say whether a program's clock gave the times. Typed whole seconds are meant as such."""
         arrivals = self._arrivals
         is_date = arrivals.kind != NUMBER or arrivals.values[0] > EPOCH_SECONDS * SECOND
         return arrivals.unit is not None and (is_date or "info" in self._columns)
@@ -152,7 +152,7 @@ class _Reader:
         )
         is_shown_time = "info" in self._columns or self._arrivals.column.name.startswith("_ws.")
         if is_shown_time and self._arrivals.kind == NUMBER:
-            doubts.question_gaps(self._arrivals, self._warn)
+            doubts.warn_of_gaps(self._arrivals, self._warn)
         sorter.fill(traffic, self._warn)
 
     def _finish_arrivals(self) -> None:
@@ -191,7 +191,7 @@ class _Reader:
         if self._absolute:
             self._make_relative(deadlines)
         elif self._absolute is None:
-            doubts.question_deadlines(self._arrivals, deadlines, self._warn)
+            doubts.check_relative_deadlines(self._arrivals, deadlines, self._warn)
         traffic.deadlines, traffic.timed_deadlines = deadlines.values, deadlines.unit is not None
         traffic.deadlines_are_ends = traffic.timed_deadlines and bool(self._absolute)
         if traffic.timed_deadlines:

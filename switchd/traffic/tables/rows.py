@@ -43,7 +43,7 @@ def layout_at(line: int, header: list[str], naming: Naming) -> Layout:
 
 
 def with_whole_dates(text: str, delimiter: str, gap: re.Pattern[str] | None) -> str:
-    """So that the delimiter does not cut `Mar 14, 2026 …` or `2026-03-14 09:30` in two."""
+    """Rewrite `Mar 14, 2026 …` or `2026-03-14 09:30` so that the delimiter does not cut it."""
     if delimiter == SPACES:
         return gap.sub("T", text) if gap else text
     return _COMMA_IN_DATE.sub(r"\1", text) if delimiter == "," else text
@@ -57,7 +57,7 @@ def _evenly_spaced(block: str, gap: re.Pattern[str] | None) -> str:
 def delimited(
     blocks: Iterator[str], line: int, header: list[str], delimiter: str, layout: Layout
 ) -> Iterator[Batch]:
-    """A block without irregular rows is cut up at once; any other goes row by row."""
+    """Yield batches of rows. A regular block is split at once, and any other row by row."""
     if delimiter == SPACES:
         gap = None if "date" in layout.found else ISO_DATE if layout.words is PACKETS else ANY_DATE
         blocks = (_evenly_spaced(block, gap) for block in blocks)
@@ -78,7 +78,7 @@ def delimited(
 
 
 def _columns(block: str, count: int, width: int, delimiter: str) -> Sequence[Sequence[str]]:
-    """Empty unless each of the block's `count` lines is a row of this width."""
+    """Split a block into columns, or return none unless all `count` lines have this width."""
     cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
     regular = count and len(cells) == count * (width + 1) + 1 and not cells.pop()
     regular = regular and cells[width :: width + 1].count("\n") == count
@@ -95,7 +95,7 @@ def _quoted_columns(block: str, count: int, width: int, delimiter: str) -> Seque
 
 
 def _all_are_data(columns: Sequence[Sequence[str]], header: list[str]) -> bool:
-    """False if there may be an empty row, a comment, the header again, or cells without a name."""
+    """Say whether there is surely no empty row, comment, second header or unnamed cell."""
     first = "\n" + "\n".join(columns[0]) + "\n"
     unnamed = not header[-1].strip() and any(columns[-1])
     starts = ("\n", " ", "#", "---", "===", header[0])
@@ -116,9 +116,8 @@ def _row_by_row(
     def is_comment(row: list[str]) -> bool:
         if len(row) < needed:
             return True
-        return (0 in main or layout.words is not PACKETS) and not _SPREADSHEET_ERROR.fullmatch(
-            row[0]
-        )
+        starts_with_value = 0 in main or layout.words is not PACKETS
+        return starts_with_value and not _SPREADSHEET_ERROR.fullmatch(row[0])
 
     def rows() -> Iterator[tuple[int, list[str]]]:
         end = line

@@ -65,7 +65,7 @@ class Top:
             raise InputError("it is empty")
 
     def after(self, number: int) -> Iterator[str]:
-        """The text below that line. Empty lines are put back, so that the numbering holds."""
+        """Return the text below that line. Empty lines are put back, so the numbering holds."""
         held = []
         for line in self.lines:
             if line.number > number:
@@ -78,7 +78,7 @@ class Top:
         return json_table(self.after(number - 1), number, naming)
 
     def table(self, line: int, header: list[str], delimiter: str, naming: Naming) -> Table:
-        """The table whose rows are below that line."""
+        """Return the table whose rows are below that line."""
         layout = layout_at(line, header, naming)
         read = exports.batches if layout.missing and _is_export(layout) else delimited
         batches = read(self.after(line), line, header, delimiter, layout)
@@ -148,7 +148,7 @@ def _with_free_text(top: Top, naming: Naming, warn: Warn) -> Table | None:
 
 
 def has_table(text: str, naming: Naming) -> bool:
-    """Whether this is the top of a table of packets."""
+    """Say whether this text is the top of a table of packets."""
     try:
         found = split_table(iter([text]), naming, lambda message: None).layout.found
     except InputError:
@@ -186,7 +186,7 @@ def _as_usual_header(line: str) -> tuple[list[str], str] | None:
 def likeliest_header(
     lines: Iterable[Line], naming: Naming, suits: Callable[[list[str], str], bool] | None = None
 ) -> tuple[int, list[str], str] | None:
-    """The line with the most names that we know, and then with the fewest that we do not."""
+    """Find the line with the most names that we know, and then the fewest that we do not."""
     best: tuple[tuple[int, ...], int, list[str], str] = ((), 0, [], ",")
     for number, text in lines:
         for delimiter in DELIMITERS + SPACES:
@@ -206,7 +206,7 @@ def likeliest_header(
 def possible_rows(
     lines: Iterable[Line], gap: re.Pattern[str] | None
 ) -> Iterator[tuple[int, list[str], str]]:
-    """Each way to cut up each line that is no comment: its number, the cells and the delimiter."""
+    """Yield each way to split each line that is no comment: its number, cells and delimiter."""
     for number, text in lines:
         for delimiter in "" if is_comment(text) else "\t;|," + SPACES:  # A comma may be decimal.
             cells = cells_of(with_whole_dates(text, delimiter, gap), delimiter)
@@ -223,7 +223,7 @@ def _is_time(cell: str) -> bool:
 
 
 def _first_row(top: list[Line], names: tuple[str, ...], warn: Warn) -> tuple[int, list[str], str]:
-    """Of a table whose columns are named in order: its line, a header for it, and its delimiter."""
+    """Find the first row of a table without a header. Returns its line, names and delimiter."""
     place = list(map(role_of, names)).index("arrival")
     for number, cells, delimiter in possible_rows(top, None if "date" in names else ISO_DATE):
         if len(cells) >= len(names) and _is_time(cells[place]):

@@ -38,7 +38,7 @@ _PLAIN_TIMES = Decoder(list[Annotated[float, Meta(ge=0)]])
 
 
 class Times:
-    """Whole slots, or nanoseconds if `unit` is set.
+    """Gathers a column of times: whole slots, or nanoseconds if `unit` is set.
 
     With `may_be_seconds`, a column whose name gives no unit turns to seconds at its first fraction.
     """
@@ -82,7 +82,7 @@ class Times:
         return next(islice(chain.from_iterable(self._lines), row, None))
 
     def add_days(self, warn: Warn) -> None:
-        """Join the dates to the times of day. If they cannot be read, they are only an extra."""
+        """Join the column of dates to the times of day, or ignore it if it cannot be read."""
         texts, order = set(self._days), self.column.day_first
         order = dates.order_shown_by(texts) if order is None else order
         try:
@@ -131,7 +131,7 @@ class Times:
                 self.unit, self.is_finer_unix_time = _UNIX_UNITS[len(digits)], True
 
     def _plain(self, cells: Sequence[str], unit: int) -> list[int] | None:
-        """The usual case, all at once."""
+        """Convert a batch of plain times all at once. None if any cell needs a closer look."""
         if self._is_moment and (dated := dates.parse_all(cells)) and self.kind in (None, dated[1]):
             times, self.kind = dated
             return times
