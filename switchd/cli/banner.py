@@ -96,7 +96,7 @@ def print_totals(monitor: Monitor) -> None:
 
 
 def print_port(engine: Engine, status: dict[str, Any]) -> None:
-    """Print what arrived of each flow, then the books, and then the share of the optimum."""
+    """Print what arrived of each flow, the port's totals, and its share of the optimum."""
     port = engine.port
     offered = {flow: books.received.packets for flow, books in port.flows.items()}
     at_arrival = engine.settings.deadline_at == "arrival"

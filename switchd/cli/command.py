@@ -1,4 +1,4 @@
-"""What every command has beyond typer's: help in groups, and no option that is silently dropped."""
+"""Additions to typer's commands: help in groups, and an error for an option given twice."""
 
 from collections import defaultdict
 from typing import Any
@@ -15,7 +15,7 @@ class Command(TyperCommand):
         return super().parse_args(ctx, args)
 
     def _refuse_two_values(self, args: list[str]) -> None:
-        """The parser would keep the last, and drop the first without a word."""
+        """Refuse two values for one option, of which the parser would silently keep the last."""
         options = {
             name: option
             for option in self.params
@@ -39,7 +39,7 @@ class Command(TyperCommand):
                 raise InputError(f"{quote(name)} takes one value, and is given twice; keep one")
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        """An option's `rich_help_panel` is its heading."""
+        """List the options under headings, which their `rich_help_panel` gives."""
         groups = defaultdict(list)
         for parameter in self.get_params(ctx):
             if record := parameter.get_help_record(ctx):
@@ -51,6 +51,6 @@ class Command(TyperCommand):
 
 
 def named_options(context: typer.Context) -> set[str]:
-    """The parameters that the command line gave, even if with their default value."""
+    """Return the parameters that the command line gave, even if with their default value."""
     sources = {key: context.get_parameter_source(key) for key in context.params}
     return {key for key, source in sources.items() if getattr(source, "name", "") == "COMMANDLINE"}

@@ -44,7 +44,7 @@ def _root(
 
 
 def build_app(words: list[str] | None = None) -> typer.Typer:
-    """The whole program, or only what this command line needs, which starts sooner."""
+    """Build the whole program, or only what these words need, which starts sooner."""
     app = typer.Typer(
         no_args_is_help=True,
         add_completion=False,

@@ -40,7 +40,7 @@ def note(message: str) -> None:
 
 
 def warn_if_misnamed(path: Path, kind: str, *also_wrong: str) -> None:
-    """For a table that is written as plain text, whatever its name says."""
+    """Warn if a file that is written as plain text has the name of another format."""
     if path.suffix.lower() in (*_NOT_TEXT, *also_wrong):
         warn(f"{path} is written as plain {kind}, although its name ends in {path.suffix}")
 
@@ -50,7 +50,7 @@ def warn(message: str) -> None:
 
 
 def print_result(format: Format, document: object, rows: Rows) -> None:
-    """The whole `document` as JSON, or its `rows` as CSV or a table."""
+    """Print the whole `document` as JSON, or its `rows` as CSV or a table."""
     if format is Format.JSON:
         print(json.dumps(document, indent=2, allow_nan=False))
     elif format is Format.CSV:
@@ -60,7 +60,7 @@ def print_result(format: Format, document: object, rows: Rows) -> None:
 
 
 def totals_rows(status: Mapping[str, Any], prefix: str = "") -> list[dict[str, object]]:
-    """A port's books, from a document shaped like `/v1/port`."""
+    """Return a port's totals as rows, from a document shaped like `/v1/port`."""
     tallies = {key: status[key] for key in ("received", "transmitted", "pending")}
     tallies |= {f"dropped: {reason}": tally for reason, tally in status["dropped"].items()}
     if status.get("lost", {}).get("packets"):
@@ -69,7 +69,7 @@ def totals_rows(status: Mapping[str, Any], prefix: str = "") -> list[dict[str, o
 
 
 def print_csv(rows: Rows, file: TextIO | None = None) -> None:
-    """A cell that a row does not have is left empty."""
+    """Print rows as CSV. A cell that a row does not have is left empty."""
     if keys := list(dict.fromkeys(key for row in rows for key in row)):
         print(_csv_line(keys), file=file)
     for row in rows:
@@ -93,7 +93,7 @@ def print_prose(*paragraphs: str) -> None:
 
 
 def print_table(rows: Rows, fit: bool = False) -> None:
-    """Plain aligned columns: no cell is cut or wrapped, so the output survives a pipe.
+    """Print rows in aligned columns. No cell is cut or wrapped, so it survives a pipe.
 
     With `fit`, a table that is too wide becomes several, each with the first column.
     """
@@ -142,7 +142,7 @@ def _columns(rows: Rows, left: str | None = None) -> list[list[str]]:
 
 
 def _parts(columns: list[list[str]]) -> list[list[list[str]]]:
-    """As few as fit, with about as many columns each. One, if the first leaves no room."""
+    """Split columns into as few even tables as fit, or one if the first column is too wide."""
     first, rest = columns[:1], columns[1:]
     if sum(_width(column[0]) + 2 for column in first) <= WIDTH * 2 // 3:
         for count in range(1, len(rest) + 1):
@@ -173,7 +173,7 @@ def _width(text: str) -> int:
 
 @contextmanager
 def progress(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and nothing elsewhere. Yields a function that takes the count done."""
+    """Show a progress bar if on a terminal. Yields a function that takes the count done."""
     if not sys.stderr.isatty():
         yield lambda done: None
         return
@@ -188,7 +188,7 @@ def progress(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
 
 @contextmanager
 def stages() -> Iterator[Callable[[str, float], None]]:
-    """One bar for a run of several stages. Yields a function that takes the stage and the share."""
+    """Show one bar for several stages. Yields a function that takes the stage and the share."""
     if not sys.stderr.isatty():
         yield lambda stage, share: None
         return

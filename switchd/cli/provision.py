@@ -57,7 +57,7 @@ def _print_for_reading(document: Document, per_flow: bool) -> None:
 
 
 def _share_in_time(result: Document, document: Document) -> float:
-    """Of all packets, or of the flow that fares worst among those that count."""
+    """Return the share in time of the worst flow that counts, or else of all packets."""
     flows = result["flows"] if document["each_flow"] else document["flows"]
     counted = [result["flows"][flow] for flow in flows] or [result["all"]]
     return float(min(figures["in_time"] for figures in counted))

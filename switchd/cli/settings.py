@@ -1,4 +1,4 @@
-"""The daemon's settings as flags, so that each default and each line of help stands once."""
+"""The daemon's settings as flags, so that each default and help text is written once."""
 
 from collections.abc import Iterator
 from inspect import Parameter
@@ -10,7 +10,7 @@ _SHORT_NAMES = {"scheduler": ("--scheduler", "-s")}
 
 
 def setting(key: str, heading: str | None = None) -> Any:
-    """The flag for one setting."""
+    """Return the flag for one setting."""
     from switchd.daemon.settings import Settings
 
     field = Settings.model_fields[key]
@@ -20,7 +20,7 @@ def setting(key: str, heading: str | None = None) -> Any:
 
 
 def flags() -> Iterator[Parameter]:
-    """A parameter for each setting that has a flag. Values stay text until Settings checks them."""
+    """Yield a parameter for each setting with a flag. Values stay text until they are checked."""
     from pydantic import SecretStr
 
     from switchd.daemon.settings import Settings

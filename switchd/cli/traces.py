@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from inspect import Parameter, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from switchd.cli.arguments import option
 from switchd.cli.output import note, warn
@@ -45,7 +45,7 @@ _READING = {
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Gives a command these options. Its last parameter, `**keywords`, takes them for `Reading`."""
+    """Add these options to a command. Its last parameter, `**keywords`, receives them."""
     *written, _ = signature(command).parameters.values()
     added = (
         Parameter(name, Parameter.KEYWORD_ONLY, default=getattr(Reading, name), annotation=kind)
@@ -56,18 +56,13 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def load_trace(
-    path: Path, reading: Reading, progress: Progress | None = None
-) -> tuple[Trace, dict[str, Any]]:
-    """The trace, and facts about its file. What the user should know goes to standard error."""
-    trace, traffic = load_traffic(path, reading, progress)
-    return trace, traffic.facts
-
-
 def load_traffic(
     path: Path, reading: Reading, progress: Progress | None = None
 ) -> tuple[Trace, Traffic]:
-    """The same with all that the file gave, such as a recording's link."""
+    """Read a trace, and return it with all that its file gave, such as a recording's link.
+
+    What the user should know of the reading goes to standard error.
+    """
     traffic = reading.traffic(path, warn, progress)
     trace, facts = reading.trace(traffic, path, warn), traffic.facts
     if facts.get("kind") == "capture":
@@ -76,12 +71,10 @@ def load_traffic(
         seconds = f"{facts['seconds']:.{digits}f}".rstrip("0").rstrip(".")
         note(f"capture of {len(trace):,} packets over {seconds} s; by DSCP, {marks or 'none'}")
     elif facts.get("kind") == "recording":
-        note(
-            f"recorded with {facts['scheduler']}, --seed {facts['seed']}, "
-            f"--capacity {facts['capacity']}"
-            + ", --overflow drop-tail"
-            * (facts["overflow"] == "drop-tail")
-        )
+        flags = f"--seed {facts['seed']}, --capacity {facts['capacity']}"
+        if facts["overflow"] == "drop-tail":
+            flags += ", --overflow drop-tail"
+        note(f"recorded with {facts['scheduler']}, {flags}")
     for remark in traffic.notes:
         note(remark)
     length = None if reading.link else reading.slot_length(traffic) or traffic.suggested_slot

@@ -1,4 +1,4 @@
-"""Sends rows of a trace to a port, each when its slot comes."""
+"""Sending the rows of a trace to a port, each when its slot comes."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
@@ -100,7 +100,7 @@ class Feeder:
         self.port_status = await port.status()
 
     async def _send_all(self, send: Sender, pace: Pace) -> None:
-        """Whatever is due goes in one batch, so a fast port costs few requests."""
+        """Send each row when it is due. All that are due go in one batch, to save requests."""
         batch: Batch = []
         now = 0
         for arrival, weight, deadline, flow, id, size in self._rows:
@@ -127,7 +127,7 @@ class Feeder:
 
 
 def _confirmed(send: Sender, port: HttpPort) -> Sender:
-    """The clock must not be stepped while packets are still at the broker."""
+    """Wrap `send` to wait until the port has the packets, so that no step comes before them."""
 
     async def handled() -> tuple[int, int]:
         status = await port.status()

@@ -19,7 +19,7 @@ RETAINED_SECONDS = 2  # How long to wait for what the broker has kept of the por
 
 
 class MqttPort:
-    """`rate`, `paused` and `manual` follow the port's clock topic, and `online` its status."""
+    """Publishes packets to a port, and follows its clock and status topics."""
 
     def __init__(self, client: aiomqtt.Client, topics: Topics) -> None:
         self._client, self.topics = client, topics

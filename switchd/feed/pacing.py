@@ -13,7 +13,7 @@ LOOK_AGAIN_SECONDS = 0.1  # So that a pause or a change of rate is soon noticed.
 
 class Pace(Protocol):
     async def reach(self, slot: int) -> int:
-        """Return when the trace is at this slot or later, with the slot that it is at."""
+        """Wait until the trace is at this slot or later, and return the slot that it is at."""
 
 
 class Stepping:
@@ -38,7 +38,7 @@ class Counting:
 
     async def reach(self, slot: int) -> int:
         while True:
-            await self._look()
+            await self._synchronise()
             rate, now = self._rate(), monotonic()
             self._position += (now - self._time) * rate
             self._time = now
@@ -47,23 +47,23 @@ class Counting:
             wait = (slot - self._position) / rate if rate else LOOK_AGAIN_SECONDS
             await asyncio.sleep(min(wait, LOOK_AGAIN_SECONDS))
 
-    async def _look(self) -> None:
+    async def _synchronise(self) -> None:
         pass
 
 
 class Following(Counting):
-    """Counts too, but keeps the count within the slot that the port says it is in."""
+    """Counts slots, and corrects the count by the slot that the port reports."""
 
     def __init__(self, port: HttpPort, status: dict[str, Any]) -> None:
         super().__init__(lambda: 0 if self._status["paused"] else self._status["rate"])
         self._port, self._status = port, status
-        self._first_slot, self._looked = status["slot"], self._time
+        self._first_slot, self._synchronised_at = status["slot"], self._time
 
-    async def _look(self) -> None:
-        if monotonic() - self._looked < LOOK_AGAIN_SECONDS:
+    async def _synchronise(self) -> None:
+        if monotonic() - self._synchronised_at < LOOK_AGAIN_SECONDS:
             return
         before, self._status = self._status["slot"], await self._port.status()
-        self._looked = now = monotonic()
+        self._synchronised_at = now = monotonic()
         if self._status["slot"] < before:  # The port was reset; the trace goes on.
             self._first_slot -= before
         slot = self._status["slot"] - self._first_slot

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from switchd.core.link.timetable import MILLISECOND, SECOND
 from switchd.traffic.files import Reading
-from switchd.traffic.generation import sized_arrivals
+from switchd.traffic.generation import sized_arrivals, usual_workload
 from switchd.traffic.sized_workloads import SIZED_WORKLOADS
 from switchd.traffic.source import Warn
 from switchd.traffic.trace import Trace
@@ -70,22 +70,13 @@ def generated_rows(
     size: int | None,
     warn: Warn,
 ) -> Iterable[Row]:
-    """A workload or a length of None is chosen to suit the link."""
+    """Generate rows for a port. A `workload` or `slots` of None is chosen to suit its link."""
     has_own_size, size = size is not None, size or link.size
     if workload is None:
-        workload = (
-            USUAL_WORKLOAD
-            if link.bandwidth is None
-            else "gateway"
-            if link.bandwidth < 300_000
-            else "call"
-        )
+        workload = USUAL_WORKLOAD if link.bandwidth is None else usual_workload(link.bandwidth)
     model = SIZED_WORKLOADS.get(workload.partition(":")[0])
-    slots = (
-        None
-        if forever
-        else slots or (model.seconds * SECOND // link.slot if model else USUAL_SLOTS)
-    )
+    usual_slots = model.seconds * SECOND // link.slot if model else USUAL_SLOTS
+    slots = None if forever else slots or usual_slots
     if has_own_size and link.bandwidth is None:
         warn("--size changes nothing: the port has no --bandwidth")
     elif has_own_size and has_sizes(workload):

@@ -1,4 +1,4 @@
-"""Where a broker is and how to be let in. The password is never part of any text made here."""
+"""A broker's address and credentials. The password never appears in any text made here."""
 
 import socket
 import ssl
@@ -151,7 +151,7 @@ def _tls_context(files: SecretFiles, alpn: str | None) -> ssl.SSLContext:
 
 
 def client_options(address: BrokerAddress) -> dict[str, Any]:
-    """Keyword arguments for aiomqtt's client."""
+    """Return the keyword arguments for aiomqtt's client."""
     return {
         "hostname": address.host,
         "port": address.port,

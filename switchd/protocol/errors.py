@@ -21,7 +21,7 @@ class Cause(Enum):
 
 
 class Refusal(InputError):
-    """A request that changed nothing. `item` is the position in a batch, counted from 0."""
+    """The error for a request that changed nothing. `item` is its place in a batch, from 0."""
 
     def __init__(
         self, cause: Cause, message: str, field: str | None = None, item: int | None = None

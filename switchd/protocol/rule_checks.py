@@ -90,7 +90,10 @@ def _hidden_rules(settings: RuleSettings) -> list[str]:
 
 
 def _partly_hidden(rule: Rule, earlier: list[Rule]) -> list[str]:
-    """Warn of a lesser rule that cuts across this one. One that lies within it is an exception."""
+    """Warn if a less important earlier rule takes some of this rule's topics.
+
+    A rule whose topics all lie within this one's is taken as a deliberate exception.
+    """
     warnings = []
     for index, other in enumerate(earlier):
         both = intersection(other.topic, rule.topic)

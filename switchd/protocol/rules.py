@@ -66,7 +66,7 @@ class Rule(BaseModel):
         return self
 
     def stream(self, topic: str) -> str:
-        """Name the messages among which one of this topic has a fixed place."""
+        """Name the stream that orders a topic's messages: the topic, or the rule's filter."""
         return self.topic if self.keep_order or self.newest_first else topic
 
     @property

@@ -1,4 +1,4 @@
-"""The port's topics, and the arithmetic of topic filters."""
+"""The port's topics, and how topic filters overlap."""
 
 import re
 from collections.abc import Iterable
@@ -50,7 +50,7 @@ def check_prefix(prefix: str) -> str:
 
 
 def without_overlap(filters: Iterable[str]) -> list[str]:
-    """Filters that match all that these do, and no topic twice.
+    """Return filters that match all that these do, and no topic twice.
 
     A broker may send a message once for each subscription that matches, and MQTT 3.1.1 gives no
     way to tell the copies apart. So filters that overlap are widened into one.

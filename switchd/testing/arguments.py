@@ -15,7 +15,7 @@ Json = dict[str, Any]
 
 
 def plain(value: Any) -> Any:
-    """Return a time as text with a unit, and anything else as it is."""
+    """Return a timedelta as text with a unit, and anything else as it is."""
     return time_text(value) if isinstance(value, timedelta) else value
 
 

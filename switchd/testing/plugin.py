@@ -11,7 +11,7 @@ from switchd.testing.port import RunningPort, serve
 
 @pytest.fixture
 def switchd_port() -> Iterator[Callable[..., RunningPort]]:
-    """Call it as you would `switchd.testing.serve`. Each port is stopped when the test ends."""
+    """Start ports as `switchd.testing.serve` does. Each is stopped when the test ends."""
     with ExitStack() as ports:
 
         def start(**options: Any) -> RunningPort:

@@ -16,7 +16,7 @@ from switchd.testing.arguments import Json, change_request, classes_as_toml, pla
 from switchd.testing.process import START_SECONDS, DaemonProcess, serve_command
 from switchd.testing.relay import Relay, Target, target_text
 
-# Below the config file in rank. A test ends at once, and leaves the usual broker port alone.
+# A config file overrides these. With them a test ends at once, and starts no broker.
 _DEFAULTS = {"mqtt": "off", "grace": 0}
 # These can hold a secret, which a flag would show to other users, or they have no flag.
 _BY_VARIABLE = ("token", "mqtt", "uplink", "mqtt_rules", "helper_key")
@@ -24,7 +24,7 @@ _PAIRS = ("tun", "netns")  # One flag takes both names.
 
 
 class RunningPort:
-    """A request that the port refuses raises InputError, with the port's message."""
+    """A running daemon. A request that it refuses raises InputError, with its message."""
 
     def __init__(self, daemon: DaemonProcess, token: str | None = None, key: str = "") -> None:
         import httpx  # Not at the top: pytest imports this module for every project.
@@ -137,7 +137,7 @@ class RunningPort:
         return self._call("GET", "port")
 
     def packet(self, id: str) -> Json:
-        """What became of a packet."""
+        """Return what became of a packet."""
         return self._call("GET", f"packets/{_in_path(id)}")
 
     def withdraw(self, id: str) -> Json:
@@ -207,7 +207,7 @@ def _start(options: Json) -> DaemonProcess:
 
 
 def _wait_for_brokers(port: RunningPort) -> None:
-    """The banner does not wait for a slow broker, and what a test published by then is lost."""
+    """Wait until each broker has connected or failed, or a test's first messages may be lost."""
     end = time.monotonic() + START_SECONDS
     while time.monotonic() < end:
         status = port.status()

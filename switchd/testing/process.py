@@ -37,7 +37,7 @@ def serve_command() -> list[str]:
 
 
 class DaemonProcess:
-    """It has printed its banner by the time that this is made. `options` are for Popen."""
+    """Starts a daemon, and waits for its banner. `options` are for Popen."""
 
     def __init__(self, command: Sequence[str], env: Mapping[str, str], **options: Any) -> None:
         # The developer's own settings must not change what a test sees.
@@ -97,7 +97,7 @@ def _stop(
     files: list[Path],
     last_output: list[str],
 ) -> None:
-    """In order if it can be, so that a recording gets its last line."""
+    """Stop the daemon, gracefully if it can be, so that a recording gets its last line."""
     try:
         process.terminate()
         process.wait(STOP_SECONDS)

@@ -13,7 +13,7 @@ _USUAL_PORTS = {"http": 80, "https": 443, "ws": 80, "wss": 443, "mqtt": 1883, "m
 
 @dataclass(frozen=True)
 class Relay:
-    """Where a client must send to, for its traffic to cross the link."""
+    """The address to which a client sends, for its traffic to cross the link."""
 
     host: str
     port: int

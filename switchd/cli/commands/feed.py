@@ -88,7 +88,7 @@ def command(
     if trace is not None and forever:
         raise InputError("--forever is for generated traffic; leave out the trace")
     reading = Reading(**file_options, size=size)
-    create_workload(workload, load)  # A slip shows before any connection is made.
+    create_workload(workload, load)  # A mistake shows before any connection is made.
     named = named_options(context)
 
     broker = None
@@ -98,14 +98,14 @@ def command(
         except InputError as error:
             raise InputError(f"--to {error}") from None
         broker = broker.with_files(mqtt_password_file, mqtt_ca_file, mqtt_cert_file, mqtt_key_file)
-    for is_idle, keys, why in (
+    for is_unused, keys, why in (
         (trace is None, " ".join(file_options), "it is for reading a trace, and none is given"),
         (trace is not None, _FOR_GENERATING, "it is for generated traffic, and a trace is given"),
         (forever, "slots", "--forever has no end"),
         (broker is None, _FOR_MQTT, "it is for MQTT, and --to is an HTTP address"),
     ):
         for key in keys.split():
-            if is_idle and key in named:
+            if is_unused and key in named:
                 warn(f"--{key.replace('_', '-')} changes nothing: {why}")
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job would ignore it.
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
@@ -118,17 +118,15 @@ def command(
         )
     except OSError:
         if trace is not None:
-            traces.load_trace(trace, reading)  # A fault in the file is the one to report first.
+            traces.load_traffic(trace, reading)  # A fault in the file is reported first.
         raise
     rows: Iterable[Row]
     if trace is None:
-        spec, length = (
-            workload if "workload" in named else None,
-            slots if "slots" in named else None,
-        )
+        spec = workload if "workload" in named else None
+        length = slots if "slots" in named else None
         rows, total = generated_rows(link, spec, load, seed, length, forever, size, warn), None
     else:
-        packets, _ = traces.load_trace(trace, link.adapt(reading))
+        packets, _ = traces.load_traffic(trace, link.adapt(reading))
         if packets.keeps_order:
             warn(
                 "the recording's streams are not sent: "

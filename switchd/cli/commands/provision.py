@@ -64,7 +64,7 @@ def command(
     from switchd.traffic.link_options import LinkOptions
 
     goal = goal_of(deliver, flow, each_flow)
-    named_schedulers(scheduler or None, counts_bytes=True)  # A slip shows before a long read.
+    named_schedulers(scheduler or None, counts_bytes=True)  # Fail before a long read.
     warn_of_marks(scheduler or (), warn)
     policy = link.checked_overflow(overflow, capacity)
     options = LinkOptions.of(

@@ -40,7 +40,10 @@ def command(
 
 
 def add_options() -> None:
-    """typer reads a command's options from its signature. Loading the settings takes a while."""
+    """Add the settings to the command's signature, from which typer reads its options.
+
+    This is done only when needed, since loading the settings takes a while.
+    """
     added = {flag.name: flag for flag in flags()}
     listed = signature(command).parameters.values()
     written = [p for p in listed if p.kind is not p.VAR_KEYWORD and p.name not in added]

@@ -28,7 +28,7 @@ class Allowance(NamedTuple):
         return cls(int(Decimal(found[1]) * (1024 if found[3] else 1000) ** power), period)
 
     def end_after(self, date: float) -> float:
-        """Return when the period ends in UTC that holds this moment. A week ends on Sunday."""
+        """Return the end of the UTC period that holds this moment. A week ends on Sunday."""
         start = datetime.fromtimestamp(date, UTC).replace(minute=0, second=0, microsecond=0)
         if self.period != "hour":
             start = start.replace(hour=0)

@@ -1,4 +1,4 @@
-"""What every group of settings is made with. An option's default and help stand in its field."""
+"""Helpers for declaring settings. Each option's default and help are in its field."""
 
 import json
 import re
@@ -19,7 +19,7 @@ class Group(BaseModel):
 
 
 def option(default: Any, metavar: str, help: str, **field: Any) -> Any:
-    """The field of a setting that is also a flag. One that is on or off has no metavar."""
+    """Declare a setting that is also a flag. One that is on or off has no metavar."""
     return Field(default, description=help, json_schema_extra={"metavar": metavar}, **field)
 
 

@@ -37,7 +37,7 @@ def parse_relay(text: str) -> RelaySpec:
 
 
 def _as_list(value: Any) -> Any:
-    """Unlike in other lists, a bracket may begin an IPv6 address."""
+    """Make a list of a text, which is JSON unless its bracket begins an IPv6 address."""
     if not isinstance(value, str):
         return value
     return json.loads(value) if re.match(r'\s*\[\s*["\]]', value) else [value]

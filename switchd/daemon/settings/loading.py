@@ -18,7 +18,7 @@ ENV_PREFIX = "SWITCHD_"
 
 
 def load_settings(flags: dict[str, Any], warn: Callable[[str], None]) -> Settings:
-    """`flags` holds only what the command line gave."""
+    """Load the settings. `flags` holds only what the command line gave."""
     environment = _from_environment(warn)
     config = (environment | flags).get("config")
     values: dict[str, Any] = {}
