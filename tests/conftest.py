@@ -1,11 +1,13 @@
 import signal
 import subprocess
+from collections import Counter
 from contextlib import ExitStack
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from switchd.version import is_compiled
+from tests import forks
 from tests.servers import Daemon, Mosquitto, MqttClient
 from tests.support import program, run_switchd
 
@@ -20,12 +22,18 @@ def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help="insist on the compiled build")
 
 
+def pytest_collection_modifyitems(items):
+    """Put first the files whose tests wait for processes, so that the others fill their pauses."""
+    waiting = Counter(item.path for item in items if "cleanup" in item.fixturenames)
+    items.sort(key=lambda item: -waiting[item.path])
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _compiled(request, tmp_path_factory):
     if request.config.getoption("--compiled"):
         assert is_compiled()
         for folder in (".", tmp_path_factory.mktemp("elsewhere")):
-            assert run_switchd("--version", cwd=folder).stderr == "build: compiled\n"
+            assert run_switchd("--version", cwd=folder, fresh=True).stderr == "build: compiled\n"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -45,7 +53,8 @@ def _quick(request, monkeypatch):
     if request.config.getoption("--quick"):
         if "browser" in request.fixturenames:  # A skip inside Playwright leaves its loop running.
             pytest.skip("not quick")
-        monkeypatch.setattr(subprocess.Popen, "__init__", lambda *_, **__: pytest.skip("not quick"))
+        for kind in subprocess.Popen, forks.Fork:
+            monkeypatch.setattr(kind, "__init__", lambda *_, **__: pytest.skip("not quick"))
 
 
 @pytest.fixture
@@ -59,7 +68,7 @@ def serve(cleanup):
     """Starts `switchd serve` with these arguments, and MQTT off unless they say otherwise."""
 
     def start(*arguments, **options):
-        daemon = Daemon(*arguments, **options)
+        daemon = Daemon(*arguments, **({"popen": forks.popen} | options))
         cleanup.callback(daemon.close)
         cleanup.callback(daemon.kill)
         return daemon

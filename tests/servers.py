@@ -98,11 +98,11 @@ class Child:
 class Process(Child):
     """A child whose output goes to files, so that a full pipe never stops it."""
 
-    def __init__(self, command, folder, **options):
+    def __init__(self, command, folder, popen=subprocess.Popen, **options):
         stem = Path(folder, uuid4().hex)
         self._out, self._err = stem.with_suffix(".out"), stem.with_suffix(".err")
         with self._out.open("w") as out, self._err.open("w") as err:
-            self.process = subprocess.Popen([*map(str, command)], stdout=out, stderr=err, **options)
+            self.process = popen([*map(str, command)], stdout=out, stderr=err, **options)
 
     @property
     def stdout(self):

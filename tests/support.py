@@ -11,6 +11,7 @@ import time
 import pytest
 
 from switchd import Port, create_scheduler
+from tests import forks
 
 SWITCHD = [sys.executable, "-m", "switchd"]
 MOST_RESERVED_PORTS = 32  # More than one test uses.
@@ -43,12 +44,13 @@ def clean_environment(**extra):
     return {k: v for k, v in os.environ.items() if not k.startswith("SWITCHD_")} | extra
 
 
-def run_switchd(*arguments, env=None, **options):
-    return subprocess.run(
-        [*SWITCHD, *map(str, arguments)],
-        env=clean_environment(**(env or {})),
-        **({"capture_output": True, "text": True, "timeout": 120} | options),
-    )
+def run_switchd(*arguments, env=None, fresh=False, **options):
+    """`fresh` insists on a new interpreter, for a test of what it imports."""
+    command = [*SWITCHD, *map(str, arguments)]
+    options = {"env": clean_environment(**(env or {})), "timeout": 120} | options
+    if not fresh and options.keys() <= {"env", "timeout", "cwd"}:
+        return forks.run(command, **options)
+    return subprocess.run(command, **({"capture_output": True, "text": True} | options))
 
 
 def free_port():

@@ -88,7 +88,7 @@ def test_a_build_that_cannot_be_what_is_asked_for_fails(clone, wanted, error):
 
 def test_the_version_is_followed_by_the_build():
     build = "compiled" if is_compiled() else "plain Python"
-    assert run_switchd("--version").stderr == f"build: {build}\n"
+    assert run_switchd("--version", fresh=True).stderr == f"build: {build}\n"
 
 
 def test_serve_does_not_warn_of_the_variable(monkeypatch):

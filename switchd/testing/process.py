@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +39,13 @@ def serve_command() -> list[str]:
 class DaemonProcess:
     """Starts a daemon, and waits for its banner. `options` are for Popen."""
 
-    def __init__(self, command: Sequence[str], env: Mapping[str, str], **options: Any) -> None:
+    def __init__(
+        self,
+        command: Sequence[str],
+        env: Mapping[str, str],
+        popen: "Callable[..., subprocess.Popen[bytes]]" = subprocess.Popen,
+        **options: Any,
+    ) -> None:
         # The developer's own settings must not change what a test sees.
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("SWITCHD_")}
         environment = {**inherited, "PYTHONIOENCODING": "utf-8", **env}
@@ -48,7 +54,7 @@ class DaemonProcess:
         self._last_output = ["", ""]
         # Files, since a full pipe would stop the daemon.
         with self._files[0].open("wb") as stdout, self._files[1].open("wb") as stderr:
-            self.popen = subprocess.Popen(
+            self.popen = popen(
                 command,
                 stdin=subprocess.PIPE,
                 stdout=stdout,

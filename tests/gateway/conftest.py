@@ -1,5 +1,6 @@
 import pytest
 
+from tests import forks
 from tests.gateway.receiving import Receiving
 from tests.gateway.relay import Relay
 from tests.gateway.rig import Client5, Gateway
@@ -34,7 +35,9 @@ def gateway(serve, mosquitto, cleanup, client):
 @pytest.fixture
 def receive(tmp_path, cleanup):
     def start(*arguments, **options):
-        cleanup.callback((made := Receiving(tmp_path, *arguments, **options)).kill)
+        cleanup.callback(
+            (made := Receiving(tmp_path, *arguments, popen=forks.popen, **options)).kill
+        )
         return made
 
     return start

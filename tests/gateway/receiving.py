@@ -1,6 +1,7 @@
 """`switchd receive` as a process, and chunks made by hand."""
 
 import os
+import subprocess
 from pathlib import Path
 
 from switchd.protocol import parcels
@@ -14,10 +15,10 @@ FIRST_STORE = FIRST_FORMAT.with_name("receiver-1.sqlite3")
 
 
 class Receiving(Process):
-    def __init__(self, folder, url, *arguments, env=None):
+    def __init__(self, folder, url, *arguments, env=None, popen=subprocess.Popen):
         command = [*SWITCHD, "receive", *(["--mqtt", url] if url else [])]
         env = clean_environment(XDG_STATE_HOME=str(folder), **(env or {}))
-        super().__init__([*command, *arguments], folder, env=env)
+        super().__init__([*command, *arguments], folder, popen, env=env)
         self.wait_until(lambda: "Store" in self.stdout)
 
     def summary(self):
