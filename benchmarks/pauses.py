@@ -1,65 +1,241 @@
-"""How long each heavy request keeps the clock's thread from other work."""
+"""The longest turn of the daemon's event loop with 100,000 packets pending, in CPU time.
 
-import http.client
+Nothing else is served during a turn. To try only some schedulers, on the build at hand:
+python -m benchmarks.pauses [SCHEDULER ...]
+"""
+
 import json
+import signal
+import subprocess
+import sys
+import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
-from math import inf
+from collections import defaultdict
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from random import Random
 
-from benchmarks.live import lateness_buckets
-from benchmarks.load import packets
-from switchd.testing import serve
+import httpx
+
+import switchd
+from benchmarks.offline import PEERS, RELEASE, builds
+from switchd.schedulers.registry import BUILT_IN, scheduler_class
+from tests.servers import Daemon, MqttClient
+
+PENDING = 100_000
+PATIENCE = 20  # Seconds for one answer, after which the daemon counts as stuck.
+TOLD = 0.05  # Each event with a longer turn is named.
+ON_RELEASE = ("mix-r", "plan-edf", "fq-codel")  # It is too slow to try them all.
+TRIED_WITH_A_HUGE_PACKET = {
+    "alone": [],
+    "with shadows": ["--shadow", "fifo", "--shadow", "wrr", "--shadow", "plan-edf"],
+    "carried by TCP": ["--carried-by", "tcp", "--loss", "1%"],
+}
 
 
-def longest_answer(port, request):
-    """The slowest answer to /healthz while the request is under way, and the request's own time."""
-    connection = http.client.HTTPConnection("127.0.0.1", port.http.base_url.port, timeout=60)
-    longest, start = 0, time.perf_counter()
-    with ThreadPoolExecutor(1) as pool:
-        answer = pool.submit(request)
-        while not answer.done():
-            asked = time.perf_counter()
-            connection.request("GET", "/healthz")
-            connection.getresponse().read()
-            longest = max(longest, time.perf_counter() - asked)
-        answer.result().raise_for_status()
-    connection.close()
-    return longest, time.perf_counter() - start
+@cache
+def batch(shape):
+    """All but "together" are twice what the link can carry by their deadlines."""
+    draw = Random(1).randint
+
+    def packet(number):
+        weight, deadline = draw(1, 100), draw(10_000, 60_000)
+        if shape == "chain":  # So long that Mix-R gives every packet a chance.
+            weight, deadline = 10**6 + number, 10_000 + number
+        elif shape == "together":
+            deadline = 200
+        fields = {"weight": weight, "deadline": deadline, "flow": f"f{number % 32}"}
+        return fields | ({"payload": "x" * 8} if shape == "payloads" else {"size": draw(50, 250)})
+
+    return json.dumps([packet(n) for n in range(PENDING)], separators=(",", ":"))
 
 
-def late_slots(port):
-    within = dict(lateness_buckets(port))
-    slots = within[inf]
-    late = (f"{slots - within[ms / 1000]:,.0f} over {ms} ms" for ms in (10, 25, 50))
-    return f"lateness of the {slots:,.0f} slots so far: {', '.join(late)}"
+class Timed:
+    """A daemon of one build. `turns` has each event's longest turn, and `waits` its length."""
+
+    def __init__(self, build, folder, *flags):
+        self._log, self._spans = folder / "turns", []
+        command = [sys.executable, PEERS / "timing_turns.py", self._log, "serve", "--port", 0]
+        self.port = Daemon("--grace", 0, *flags, command=command, env={"PYTHONPATH": str(build)})
+        self.port.http.timeout = 3 * PATIENCE
+        self.turns, self.waits = defaultdict(float), {}
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, kind, error, traceback):
+        with self.event("shutdown", settle=False), suppress(subprocess.TimeoutExpired):
+            self.port.process.send_signal(signal.SIGTERM)
+            self.port.process.wait(PATIENCE)
+        if self.port.process.poll() is None:
+            self.turns["shutdown"] = PATIENCE
+            self.port.process.kill()
+        self.port.close()
+        turns = [[*map(float, line.split())] for line in self._log.read_text().splitlines()]
+        for name, start, end in self._spans:
+            inside = (used for begun, used in turns if start - 0.002 <= begun < end)
+            self.turns[name] = max(self.turns[name], max(inside, default=0))
+        return isinstance(error, httpx.TimeoutException)
+
+    @contextmanager
+    def event(self, name, seconds=0.05, settle=True):
+        """It lasts for so many more seconds, and until the port has answered a question."""
+        time.sleep(0.01)
+        start = time.monotonic()
+        try:
+            yield
+            if settle:
+                time.sleep(seconds)
+                self.call("GET", "/v1/port")
+        except httpx.TimeoutException:
+            self.turns[name] = PATIENCE
+            raise
+        finally:
+            self._spans.append((name, start, time.monotonic()))
+            self.waits[name] = time.monotonic() - start - seconds
+
+    def call(self, method, path, **body):
+        self.port.http.request(method, path, **body).raise_for_status()
+
+    def change(self, **changes):
+        self.call("PATCH", "/v1/port", json=changes)
+
+    def send(self, **packet):
+        self.call("POST", "/v1/packets", json={"weight": 1} | packet)
+
+    def fill(self, shape):
+        """While paused, so that all arrive in one slot. The link is left down."""
+        self.change(paused=True, up=False)
+        self.port.http.post("/v1/packets", content=batch(shape), timeout=300).raise_for_status()
+
+
+def events_of_a_scheduler(daemon, scheduler, counts_bytes):
+    daemon.fill("spread")
+    daemon.change(paused=False)
+    with daemon.event("a change to another scheduler"):
+        daemon.change(scheduler="edf")
+    with daemon.event("a change to this scheduler"):
+        daemon.change(scheduler=scheduler)
+    with daemon.event("link up"):
+        daemon.change(up=True)
+    with daemon.event("a Mahimahi trace" if counts_bytes else "sending", seconds=0.3):
+        pass
+    if counts_bytes:
+        with daemon.event("a change of bandwidth"):
+            daemon.change(bandwidth="1Mbit")
+    with daemon.event("the decision and the page's sample"):
+        daemon.call("GET", "/v1/decision")
+        daemon.call("GET", "/v1/buffer")
+    with daemon.event("an outage of 9 s"):
+        daemon.change(paused=True, up=False)
+        daemon.call("POST", "/v1/clock/step", json={"slots": 9000})
+        daemon.change(paused=False, up=True)
+    with daemon.event("a reset"):
+        daemon.call("POST", "/v1/port/reset")
+    daemon.fill("together")
+    with daemon.event("all expire in one slot", seconds=0.25):
+        daemon.change(paused=False)
+
+
+def heavy_requests(daemon):
+    with daemon.event("a batch"):
+        daemon.call("POST", "/v1/packets", content=batch("spread"))
+    with daemon.event("a batch into a full buffer"):
+        daemon.call("POST", "/v1/packets", content=batch("spread"))
+    for path in ("/metrics", "/v1/port", "/v1/schedulers", "/openapi.json"):
+        with daemon.event(path):
+            daemon.call("GET", path)
+    with daemon.event("garbage collection", seconds=5.5):
+        pass
+    daemon.call("POST", "/v1/port/reset")
+    daemon.fill("chain")
+    daemon.change(paused=False)
+    with daemon.event("the decision on a chain of 100,000"):
+        daemon.call("GET", "/v1/decision")
+
+
+def evictions(daemon):
+    daemon.port.wait_ready()
+    daemon.fill("payloads")
+    daemon.change(paused=False)
+    client = MqttClient(daemon.port.mqtt_port)
+    with daemon.event("one newcomer evicts nearly all", seconds=0.5):
+        packet = {"weight": 1000, "deadline": 10_000, "payload": "x" * 9 * PENDING}
+        client.publish("switchd/port0/in", packet)
+    client.client.disconnect()
+
+
+def huge_packet(daemon, times):
+    daemon.port.http.timeout = PATIENCE
+    with daemon.event(f"{10 * times} GB at {10 * times} Gbit/s", seconds=1):
+        daemon.change(bandwidth=f"{10 * times}Gbit")
+        daemon.send(deadline=100_000, size=times * 10**10)
+    with daemon.event("a packet behind it"):
+        daemon.send(deadline=100, size=100)
+
+
+def line(title, daemon):
+    ranked = sorted(daemon.turns.items(), key=lambda item: -item[1])
+    told = [ranked[0], *(item for item in ranked[1:] if item[1] > TOLD)]
+    turns = "; ".join(
+        f"{'stuck' if used == PATIENCE else f'{used * 1000:,.0f} ms'} ({name})"
+        for name, used in told
+    )
+    slowest = max(daemon.waits, key=daemon.waits.get)
+    return f"{title}: {turns}. Slowest in all: {daemon.waits[slowest]:.1f} s ({slowest})"
+
+
+def by_scheduler(build, folder, schedulers):
+    trace, draw = folder / "link.mahimahi", Random(1).randrange
+    trace.write_text("".join(f"{ms}\n" for ms in sorted(draw(1, 10_000) for _ in range(1000))))
+    for name in schedulers:
+        for link in ("slot", "byte") if scheduler_class(name).on_bytes else ("slot",):
+            flags = ["--bandwidth", trace] if link == "byte" else []
+            with Timed(build, folder, "--scheduler", name, *flags) as daemon:
+                events_of_a_scheduler(daemon, name, link == "byte")
+            yield line(f"{name}, {link} link", daemon)
+
+
+def by_event(build, folder, is_release=False):
+    with Timed(build, folder, "--shadow", "greedy") as daemon:
+        heavy_requests(daemon)
+    yield line("heavy requests", daemon)
+    if not is_release:  # That refused the newcomer, and had no scenarios.
+        with Timed(build, folder, "--mqtt", "embedded", "--mqtt-port", 0, *FULL) as daemon:
+            evictions(daemon)
+        yield line("--buffer-bytes", daemon)
+        with Timed(build, folder, "--scheduler", "plan-edf", "--bandwidth", "1Mbit") as daemon:
+            daemon.fill("spread")
+            with daemon.event("its phases", seconds=1.5):
+                daemon.change(paused=False, up=True, scenario="0.5s 1Mbit; 0.5s down; 9s 2Mbit")
+        yield line("plan-edf, a scenario", daemon)
+    for name, flags in list(TRIED_WITH_A_HUGE_PACKET.items())[: 1 if is_release else None]:
+        for times in (1, 10):
+            with Timed(build, folder, "--bandwidth", "1Mbit", *flags) as daemon:
+                huge_packet(daemon, times)
+            yield line(f"{10 * times} GB {name}", daemon)
+
+
+FULL = "--buffer-bytes", 10 * PENDING
+THIS_BUILD = Path(switchd.__file__).parents[1]
 
 
 def pauses(folder):
-    load = [p | {"flow": f"f{n % 32}"} for n, p in enumerate(packets(100_000, 10**5, 10**6))]
-    array, lines = json.dumps(load), "\n".join(map(json.dumps, load))
-    with serve(shadow=["greedy"], seed=1) as port:
-        call = port.http.request
-        for name, request in {
-            "a batch of 100,000": lambda: call("POST", "/v1/packets", content=array),
-            "the same as JSON Lines, into a full buffer": lambda: call(
-                "POST", "/v1/packets", content=lines
-            ),
-            "a scrape": lambda: call("GET", "/metrics"),
-            "the status": lambda: call("GET", "/v1/port"),
-            "the page's sample": lambda: call("GET", "/v1/buffer"),
-            "the list of schedulers": lambda: call("GET", "/v1/schedulers"),
-            "the API's schema": lambda: call("GET", "/openapi.json"),
-            "a change to plan-edf": lambda: call(
-                "PATCH", "/v1/port", json={"scheduler": "plan-edf"}
-            ),
-            "a change to outlook": lambda: call("PATCH", "/v1/port", json={"scheduler": "outlook"}),
-            "a change to mix-r": lambda: call("PATCH", "/v1/port", json={"scheduler": "mix-r"}),
-            "a reset": lambda: call("POST", "/v1/port/reset"),
-        }.items():
-            if name == "a reset":  # That clears the histogram.
-                yield late_slots(port)
-            longest, whole = longest_answer(port, request)
-            yield f"{name}: longest pause {longest * 1000:.0f} ms, of {whole * 1000:,.0f} ms in all"
+    yield from by_scheduler(THIS_BUILD, folder, BUILT_IN)
+    yield from by_event(THIS_BUILD, folder)
 
 
-BENCHMARKS = [pauses]
+def pauses_of_release(folder):
+    release = builds(folder)[RELEASE]
+    yield from by_scheduler(release, folder, ON_RELEASE)
+    yield from by_event(release, folder, is_release=True)
+
+
+BENCHMARKS = [pauses, pauses_of_release]
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        where = THIS_BUILD, Path(name)
+        for text in by_scheduler(*where, sys.argv[1:]) if sys.argv[1:] else by_event(*where):
+            print(text, flush=True)
