@@ -42,6 +42,9 @@ class Scheduler:
     drops = False  # True if it may choose a `Drop`.
     marks = False  # True if it may choose a `Mark`.
     holds_back = False  # True if a far denser packet can wait long behind others.
+    # Set by a rule that always sends the rest of a lone packet, and keeps no count of its pieces:
+    # the random numbers that such a pick draws. It does not hold for subclasses.
+    _draws_alone: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A class with its own `choose` is a new rule: its parent's draw and proofs are not its."""
@@ -78,6 +81,10 @@ class Scheduler:
 
     def dropped(self, packet: Packet) -> None:
         """A pending packet has left the buffer unsent."""
+
+    def _prepare_pick(self, buffer: Buffer) -> bool:
+        """Do a little of the work that the next pick would do at once. True if more is left."""
+        return False
 
 
 def hook(scheduler: Scheduler, name: str) -> Callable[..., None] | None:

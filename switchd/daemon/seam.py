@@ -212,16 +212,14 @@ class Inlet:
         player = self._player
         if len(body) <= LARGE_BODY or not player.clock.running:
             offers = read_offers(body)
-            if not self.turns.play_overdue():
-                await self.turns.caught_up()
-            return self.admit(offers, flow, evicts=evicts)
+            await player.until_ready()
+            return self._engine.admission.admit_offers(offers, flow, evicts)
         if self._waiting_bytes + len(body) > WAITING_BATCH_BYTES:
             raise Refusal(Cause.TOO_MANY, "too many large batches are waiting; try again")
         self._waiting_bytes += len(body)
         try:
             async with player.long_work:
-                await self.turns.caught_up()
-                player.make_ready()
+                await player.until_ready()
                 return await admit_in_turns(player, self._engine, body, flow, evicts)
         finally:
             self._waiting_bytes -= len(body)

@@ -241,7 +241,7 @@ class Service:
                 pass  # A batch that was accepted is admitted whole.
             await until(lambda: self._hurry or self._is_empty(), self._settings.grace)
             await player.turns.caught_up()  # An idle port has not been counting its slots.
-        player.shut_down()
+        await player.shut_down_in_turns()
         self.monitor.events.close()
         for transport in reversed(self.transports):
             await transport.flush()

@@ -6,6 +6,7 @@ clock comes first: overdue slots are played before other work goes on.
 
 import asyncio
 from collections.abc import Callable
+from math import inf
 from time import monotonic_ns
 from typing import NamedTuple, Protocol
 
@@ -31,6 +32,8 @@ STRETCH = 32  # Packets of long work between two looks.
 READS_PER_TURN = 64  # Datagrams from one socket or device.
 # How often a backlog's turn stops for the clock: as a rule, and while the clock is behind.
 CLOCK_GAP, CLOCK_GAP_WHEN_BEHIND = MILLISECOND, 30 * MILLISECOND
+# The clock's turns for which a query or long work waits, on a port that cannot keep up.
+PATIENCE = 8
 
 _time_in_turns = 0  # What all `with` blocks have taken so far.
 
@@ -78,6 +81,8 @@ class SlotPlayer(Protocol):
     """What `Turns` needs of the engines' player."""
 
     resets: int
+    closing: bool
+    is_mid_slot: bool
     wake: Callable[[], None]
 
     @property
@@ -98,19 +103,30 @@ class Turns:
         """Give the clock one turn. Returns whether it is then on time."""
         return self._player.catch_up(one_turn=True)
 
-    async def caught_up(self) -> None:
-        """Play the slots that are overdue now, letting other work in between."""
+    async def caught_up(self, most_turns: float = inf) -> None:
+        """Play the slots that are overdue now, with other work in between.
+
+        It gives up after `most_turns` and at a shutdown, but never ends within a slot.
+        """
         player = self._player
         resets, target = player.resets, self._clock.slot()
-        while not self.play_overdue() and resets == player.resets and player.slot < target:  # noqa: ASYNC110
+
+        def is_done() -> bool:
+            is_enough = most_turns <= 0 or player.closing or resets != player.resets
+            return not player.is_mid_slot and (is_enough or player.slot >= target)
+
+        while not (self.play_overdue() or is_done()):
             await asyncio.sleep(0)
+            most_turns -= 1
+            if is_done():  # The clock's own turn may have come in between.
+                return
 
     async def give_way(self) -> None:
         """Let the clock and all others run, if long work has had its turn. Call it often."""
         if self._clock.running and self._long_work.is_over():
             self._player.wake()
             await asyncio.sleep(0)
-            await self.caught_up()
+            await self.caught_up(PATIENCE)
             self._long_work.begin()
 
     def let_clock_run(self) -> bool:

@@ -13,6 +13,7 @@ class Codel(Scheduler):
     holds_back = True
     needs_deadlines = False
     drops = True
+    _draws_alone = 0
 
     def __init__(self, target_ms: float = 5, interval_ms: float = 100, ecn: bool = False) -> None:
         self.marks = bool(ecn)

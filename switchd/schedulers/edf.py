@@ -8,6 +8,7 @@ class Edf(Scheduler):
 
     needs_deadlines = False
     holds_back = True
+    _draws_alone = 0
 
     def choose(self, buffer: Buffer) -> Packet:
         return buffer.earliest()

@@ -9,6 +9,7 @@ class Greedy(Scheduler):
 
     guarantees = (Guarantee(2.0),)
     needs_deadlines = False
+    _draws_alone = 0
 
     def choose(self, buffer: Buffer) -> Packet:
         return buffer.heaviest()

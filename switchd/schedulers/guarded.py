@@ -56,3 +56,6 @@ class Guarded(Scheduler):
 
     def dropped(self, packet: Packet) -> None:
         self.inner.dropped(packet)
+
+    def _prepare_pick(self, buffer: Buffer) -> bool:
+        return self.inner._prepare_pick(buffer)

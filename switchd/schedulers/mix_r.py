@@ -54,6 +54,7 @@ class MixR(Scheduler):
     guarantees = (Guarantee(R), Guarantee(ratio_for(2), InputClass(bounded=2)))
     source = "Jeż"
     needs_deadlines = False
+    _draws_alone = 1
 
     def choose(self, buffer: Buffer) -> dict[Packet, float]:
         return down_the_chain(buffer, lambda upper, lower: 1 - lower / upper)

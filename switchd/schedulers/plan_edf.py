@@ -7,6 +7,7 @@ class PlanEdf(PlanScheduler):
     """Send the earliest packet of the plan."""
 
     holds_back = True
+    _draws_alone = 0
 
     def choose(self, buffer: Buffer) -> Packet:
         return self.plan(buffer).earliest()

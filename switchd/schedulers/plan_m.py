@@ -24,6 +24,7 @@ class PlanM(Scheduler):
         self._packets: dict[int, Packet] = {}
         self._copies: dict[int, Packet] = {}
         self._phantoms = 0
+        self._last_arrival = 0  # After an outage, the plan may not have got so far yet.
 
     def choose(self, buffer: Buffer) -> Packet | None:
         self.plan.advance(buffer.slot)
@@ -32,9 +33,12 @@ class PlanM(Scheduler):
 
     def admitted(self, packet: Packet) -> None:
         plan = self.plan
+        if not self._copies:
+            plan.advance(self._last_arrival)
         while not self._copies and plan and plan.slot < packet.arrival:
             self._send(self._pick())  # The port skipped the slots in which only phantoms waited.
-        plan.advance(packet.arrival)
+        self._last_arrival = max(self._last_arrival, packet.arrival)
+        plan.advance_some(packet.arrival)
         self._packets[packet.number] = packet
         self._enter(packet.number, packet.weight, packet.expires)
 
@@ -48,6 +52,9 @@ class PlanM(Scheduler):
     def dropped(self, packet: Packet) -> None:
         del self._packets[packet.number]
         self.plan.discard(self._copies.pop(packet.number))
+
+    def _prepare_pick(self, buffer: Buffer) -> bool:
+        return self.plan.update_some(buffer)
 
     def _pick(self) -> Packet:
         plan = self.plan

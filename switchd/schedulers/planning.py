@@ -27,3 +27,6 @@ class PlanScheduler(Scheduler):
 
     def dropped(self, packet: Packet) -> None:
         self._plan.discard(packet)
+
+    def _prepare_pick(self, buffer: Buffer) -> bool:
+        return self._plan.update_some(buffer)

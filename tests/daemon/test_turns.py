@@ -14,7 +14,7 @@ from switchd.core.queue import buffer, tree
 from switchd.daemon import garbage
 from switchd.daemon.engine import control
 from switchd.daemon.observers.recorder import Recorder
-from switchd.daemon.turns import STRETCH
+from switchd.daemon.turns import PATIENCE, STRETCH
 from switchd.lab.replay import replay
 from switchd.protocol.errors import Refusal
 from switchd.protocol.packets import read_in_stretches, read_offers
@@ -182,3 +182,48 @@ def test_a_fault_is_told_in_the_same_words_whether_read_at_once_or_in_stretches(
             read(body)
         errors.append(error.value.as_dict())
     assert errors[0] == errors[1]
+
+
+def test_a_heavy_slot_is_played_in_turns_and_what_comes_meanwhile_replays(tmp_path):
+    rig, seen = ticking(shadow=["fifo"], back_bandwidth="same"), []
+    recorder = Recorder(rig.engine)
+    recorder.write_to((tmp_path / "run").open("wb", buffering=0))
+    for slot in (100, 200):
+        rig.change(paused=True)
+        rig.admit([{"weight": 1, "deadline": slot - rig.player.slot}] * COUNT)
+        rig.change(paused=False)
+        rig.now += 100 * MILLISECOND
+        while not rig.player.is_mid_slot:
+            rig.player.turns.play_overdue()
+        assert_books_balance(rig.monitor.status())
+        if slot == 100:  # One sender can wait, and one cannot.
+            admission = rig.inlet.admit_json(b'{"weight": 1, "deadline": 1}')
+            receipt = beside(admission, lambda: seen.append(rig.engine.port.pending_packets))
+        else:
+            receipt = rig.admit({"weight": 1, "deadline": 1})
+        assert receipt.slot >= slot and not rig.player.is_mid_slot
+        assert [port.pending_packets for port in rig.engine.run.ports] == [1, 1]
+    assert len(set(seen)) > 3
+    rig.player.shut_down()
+    recorder.close()
+    assert replay(tmp_path / "run", allow_files=False)["mismatch"] is None
+
+
+def test_a_port_that_cannot_keep_up_still_answers_and_shuts_down():
+    rig = ticking(bandwidth="1000Gbit", scheduler="wrr", mtu=10**6)
+    rig.admit({"weight": 1, "deadline": 10**6, "size": 10**12})
+    rig.now += 5000 * MILLISECOND
+    asyncio.run(rig.player.turns.caught_up(PATIENCE))
+    rig.player.closing = True
+    asyncio.run(rig.player.turns.caught_up())
+    asyncio.run(rig.player.shut_down_in_turns())
+    assert 0 < rig.player.slot < 200 and rig.engine.port.dropped["shutdown"].packets == 1
+
+
+def test_a_full_buffer_is_shut_down_in_turns_and_nothing_is_sent_meanwhile():
+    rig = ticking()
+    asyncio.run(rig.inlet.admit_json(batch()))
+    port, seen = rig.engine.port, []
+    pending = port.pending_packets
+    beside(rig.player.shut_down_in_turns(), lambda: seen.append(rig.sleep(MILLISECOND)))
+    assert port.dropped["shutdown"].packets == pending and len(seen) > 10

@@ -103,6 +103,9 @@ class Handover(Scheduler):
         self._old.dropped(packet)
         self._forget(packet)
 
+    def _prepare_pick(self, buffer: Buffer) -> bool:
+        return self._old._prepare_pick(buffer)
+
     def _tell_later(self, packet: Packet) -> None:
         self._later.append(packet)
         self._waiting.add(packet.number)

@@ -1,9 +1,14 @@
 """A port's parts, and its play loop.
 
 In each slot come arrivals, transmission, and expiry. Slots in which nothing can happen are skipped.
+
+One slot can hold any amount of work. A driver with other things to do sets `is_turn_over`, and
+`run_until` may then return with `is_mid_slot` set. The port can be read in that state, but nothing
+may be admitted, dropped or changed until further calls have finished the slot.
 """
 
-from typing import Any, cast, final
+from collections.abc import Callable
+from typing import Any, Final, cast, final
 
 from mypy_extensions import mypyc_attr
 
@@ -19,6 +24,10 @@ from switchd.core.port.watchers import Watchers
 from switchd.core.queue.backlog import Backlog
 from switchd.core.queue.buffer import Buffer
 from switchd.core.scheduler import Drop
+
+STEPS: Final = 32  # The picks or drops of one slot between two calls of `is_turn_over`.
+LARGE_BACKLOG: Final = 500  # Beyond this a scheduler may prepare its pick in turns.
+MOST_SKIPPED: Final = 4096  # Pieces of a lone packet in one step.
 
 
 @final
@@ -36,7 +45,10 @@ class Kernel:
         parts = self.transmitter, self.backlog, self.ledger, self.watchers, self.picker
         self.departures = Departures(*parts)
         self.intake = Intake(*parts, self.departures)
-        self._is_sending = False
+        self.is_turn_over: Callable[[], bool] | None = None
+        self.is_mid_slot = False
+        self._is_sending = self._is_expiring = False
+        self._steps = 0
         self._next_link: Link | None = None
 
     def set_link(self, link: Link) -> None:
@@ -74,39 +86,52 @@ class Kernel:
     def run_until(self, until: int) -> Packet | None:
         link, backlog = self.transmitter, self.backlog
         waiting, sent = backlog.waiting, None
-        while link.slot < until:
+        if self.is_mid_slot:
+            self.is_mid_slot, self._steps = False, 0
+            if self._is_expiring:
+                self._end_slot(link.slot - 1)
+        while link.slot < until and not self.is_mid_slot:
             if not (link.up and waiting.size and link.position < link.end):
                 event = self.next_event()
                 link.move_to(until if event is None else min(event, until), link.up)
                 if link.slot == until:
                     break
-            slot, is_up = link.slot, link.up
+            slot, is_up, self._steps = link.slot, link.up, 0
             if is_up:
                 self._is_sending = True
                 try:
                     sent = self._send(sent)
                 finally:
                     self._is_sending = False
+                if self.is_mid_slot:
+                    break
             link.move_to(slot + 1, is_up)
             if self._next_link is not None:
                 self.set_link(self._next_link)
             if backlog.sending is not None and backlog.sending.expires <= link.slot:
                 self.departures.drop(backlog.sending, "expired", slot)
-            while waiting.size and waiting.head[0].expires <= slot + 1:
-                self.departures.drop(waiting.head[0], "expired", slot)
-            if backlog.aside.size:
-                self._expire_and_release(slot)
-            if self.watchers.error is not None:
-                self.watchers.raise_held()
+            self._end_slot(slot)
         return sent
 
-    def _expire_and_release(self, slot: int) -> None:
-        """End this slot for the packets that are aside."""
-        aside = self.backlog.aside
-        while aside.size and (part := aside.earliest()).expires <= slot + 1:
-            self.departures.drop(part, "expired", slot)
-        while (hold := aside.due(slot + 1)) is not None:
+    def _must_stop(self) -> bool:
+        """Count a step that is about to be taken. True if it has to wait for the next turn."""
+        self._steps += 1
+        if self._steps > STEPS and self.is_turn_over is not None and not self.is_mid_slot:
+            self._steps, self.is_mid_slot = 0, self.is_turn_over()
+        return self.is_mid_slot
+
+    def _end_slot(self, slot: int) -> None:
+        """Drop the packets whose last slot this was, and queue those that were held until then."""
+        waiting, aside = self.backlog.waiting, self.backlog.aside
+        while waiting.size and waiting.head[0].expires <= slot + 1 and not self._must_stop():
+            self.departures.drop(waiting.head[0], "expired", slot)
+        while aside.size and aside.earliest().expires <= slot + 1 and not self._must_stop():
+            self.departures.drop(aside.earliest(), "expired", slot)
+        while aside.size and (hold := aside.due(slot + 1)) is not None and not self._must_stop():
             self.intake.release(hold)
+        self._is_expiring = self.is_mid_slot
+        if self.watchers.error is not None and not self.is_mid_slot:
+            self.watchers.raise_held()
 
     def _send(self, sent: Packet | None) -> Packet | None:
         """Begin and finish pieces in this slot. Returns the last packet sent, or else `sent`."""
@@ -126,6 +151,8 @@ class Kernel:
             if resender is not None and resender.is_lost(part, link.slot):
                 remaining = part.remaining
             if remaining:
+                if remaining > part.piece and resender is None and not backlog.count():
+                    remaining -= self._skip_pieces(part, remaining)
                 rest = backlog.new_part(part, part.expires, part.number, remaining)
                 if rest.urgent:
                     backlog.aside.add_urgent(rest)
@@ -135,14 +162,29 @@ class Kernel:
             else:
                 sent = self.departures.transmit(part)
 
+    def _skip_pieces(self, part: Packet, remaining: int) -> int:
+        """Send a lone packet's next pieces in this slot, but for the last. Returns their bytes."""
+        link = self.transmitter
+        free = link.end - link.position
+        pieces = min((min(free, remaining) - 1) // part.piece, MOST_SKIPPED)
+        if pieces <= 0 or part.urgent or remaining > max(free, link.room(part.expires)):
+            return 0
+        if not self.picker.skip(pieces):
+            return 0
+        link.position += pieces * part.piece
+        return pieces * part.piece
+
     def _pick(self) -> Packet | None:
-        """Take the packet to send out of the buffer. None leaves the rest of the slot idle."""
+        """Take the packet to send out of the buffer. None ends the slot's picks, or the turn."""
         link, picker, waiting = self.transmitter, self.picker, self.backlog.waiting
         if self.backlog.aside.size and (urgent := self._pick_urgent()) is not None:
             return urgent
-        while waiting.size:
+        while waiting.size and not self._must_stop():
             reason: DropReason = "expired"
             try:
+                if waiting.size > LARGE_BACKLOG and picker.prepare():
+                    self._steps = STEPS
+                    continue
                 choice = picker.draw()
                 if isinstance(choice, Packet):
                     choice = part = self.backlog.first_of_stream(choice)
@@ -171,7 +213,7 @@ class Kernel:
 
     def _pick_urgent(self) -> Packet | None:
         link = self.transmitter
-        while (part := self.backlog.next_urgent()) is not None:
+        while (part := self.backlog.next_urgent()) is not None and not self._must_stop():
             if part.remaining <= max(link.end - link.position, link.room(part.expires)):
                 self.backlog.aside.remove(part)
                 return part

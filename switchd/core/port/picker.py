@@ -52,6 +52,8 @@ class Picker:
         self.admitted, self.decided = hook(scheduler, "admitted"), hook(scheduler, "decided")
         self.dropped = hook(scheduler, "dropped")
         self._resumed = hook(scheduler, "resumed") or self.admitted
+        self._prepare: Callable[..., object] | None = hook(scheduler, "_prepare_pick")
+        self._draws_alone: int | None = vars(type(scheduler)).get("_draws_alone")
         self._has_picked = False
         if self.admitted is not None and not informed:
             try:
@@ -63,6 +65,17 @@ class Picker:
     @property
     def has_drawn(self) -> bool:
         return self.random.getstate() != Random(self._random_seed).getstate()
+
+    def prepare(self) -> bool:
+        """Have the scheduler do a little of what its next pick needs. True if more is left."""
+        return self._prepare is not None and bool(self._prepare(self._buffer))
+
+    def skip(self, picks: int) -> bool:
+        """Pass over so many picks of a lone packet's rest. False if the scheduler must be asked."""
+        if self._draws_alone is None or self._watchers.on_pick is not None or not self._has_picked:
+            return False
+        self.random.getrandbits(64 * picks * self._draws_alone)  # `random()` takes 64 bits.
+        return True
 
     def draw(self) -> object:
         """Ask the scheduler for its next pick, which may be nonsense. A `Mark` is carried out."""

@@ -6,9 +6,12 @@ A large one is repaired in O(log n): the plan still fits, but may leave a small 
 
 A repair depends on the moment at which it is made, and a mere look must not change a run. So what
 `update` does is undone unless a decision follows it.
+
+An update is a generator that yields after each bit of work, so that it can be done in turns.
 """
 
 from bisect import bisect_right
+from collections.abc import Iterator
 from itertools import accumulate
 from math import inf
 from operator import sub
@@ -17,7 +20,8 @@ from typing import final
 from switchd.core.link.supply import NEVER, Supply
 from switchd.core.packet import Packet
 from switchd.core.queue.buffer import Buffer
-from switchd.core.queue.plan import BasePlan, LatestStart
+from switchd.core.queue.fitting import densest_that_fit
+from switchd.core.queue.plan import MOST_MOVES, BasePlan, LatestStart
 from switchd.core.queue.summaries import HEAVIEST
 from switchd.core.queue.tree import Tree
 
@@ -27,30 +31,6 @@ REFILL_TRIES = 2  # How many packets may fail to enter before a repair ends.
 
 def _densest_first(packet: Packet) -> tuple[float, int, int]:
     return -packet.density, packet.expires, packet.number
-
-
-def densest_that_fit(buffer: Buffer) -> tuple[list[Packet], list[Packet]]:
-    """Split the packets, earliest first, into those that are taken and the others.
-
-    Each takes the last free bytes before it expires.
-    """
-    packets = list(buffer)
-    times = list(dict.fromkeys([packet.expires for packet in packets]))
-    rooms = [buffer.room(time) for time in times]
-    free: list[int] = list(map(sub, rooms, [0, *rooms]))  # Between each time and the one before.
-    taken: set[int] = set()
-    for packet in sorted(packets, key=_densest_first):
-        need, stop = packet.remaining, bisect_right(times, packet.expires)
-        last = stop - 1
-        while last >= 0 and need > free[last]:
-            need -= free[last]
-            last -= 1
-        if last >= 0:
-            taken.add(packet.number)
-            free[last] -= need
-            full = slice(last + 1 if free[last] else last, stop)
-            del times[full], free[full]
-    return [p for p in packets if p.number in taken], [p for p in packets if p.number not in taken]
 
 
 @final
@@ -69,13 +49,19 @@ class BytePlan(BasePlan):
         self._saved: tuple[Tree[Packet], Tree[Packet], LatestStart | None]
         self._saved = self._inside, self._outside, self._latest_start
         self._moves: list[tuple[Packet, Tree[Packet] | None, Tree[Packet]]] = []
+        self._work: Iterator[None] | None = None  # The rest of the update.
+        # A plan made afresh for the last update's pick. It outlasts drops of packets outside it.
+        self._fresh: tuple[Supply, Tree[Packet], Tree[Packet]] | None = None
 
     def queue(self, packet: Packet) -> None:
         self._undo()
         self._new[packet.number] = packet
+        self._fresh = None
 
     def discard(self, packet: Packet) -> None:
         self._undo()
+        if self._fresh is not None and not self._fresh[2].discard(packet):
+            self._fresh = None
         if self._new.pop(packet.number, None) is None and not self._outside.discard(packet):
             self._freed |= self._inside.discard(packet)
         elif packet.number == self._awaited:
@@ -83,7 +69,7 @@ class BytePlan(BasePlan):
 
     def decide(self, buffer: Buffer, packet: Packet | None) -> None:
         self.update(buffer)
-        self._updated_for = self._awaited = None
+        self._updated_for = self._awaited = self._fresh = None
         self._moves.clear()
         self._new.clear()
         self._expected, self._freed = buffer.position, False
@@ -96,17 +82,32 @@ class BytePlan(BasePlan):
                 self._awaited = packet.number
 
     def update(self, buffer: Buffer) -> None:
-        if self._updated_for is buffer.supply and self._position == buffer.position:
-            return
-        self._undo()
-        self._updated_for = buffer.supply
-        self._saved = self._inside, self._outside, self._latest_start
-        self._position = buffer.position
+        while self.update_some(buffer):
+            pass
+
+    def update_some(self, buffer: Buffer) -> bool:
+        if self._updated_for is not buffer.supply or self._position != buffer.position:
+            self._undo()
+            if self._position != buffer.position:
+                self._fresh = None
+            self._updated_for, self._position = buffer.supply, buffer.position
+            self._saved = self._inside, self._outside, self._latest_start
+            self._work = self._updating(buffer)
+        if self._work is not None:
+            for steps, _ in enumerate(self._work, 1):
+                if steps == MOST_MOVES:
+                    return True
+            self._work = None
+        return False
+
+    def _updating(self, buffer: Buffer) -> Iterator[None]:
         if self._latest_start is None or self._latest_start.supply is not buffer.supply:
             self._latest_start = LatestStart(buffer.supply)
-            self._rebuild(buffer)
-        elif len(self._new) > max(2, len(buffer) // 8) or not self._repair(len(buffer)):
-            self._rebuild(buffer)
+            yield from self._rebuild(buffer)
+        elif len(self._new) > max(2, len(buffer) // 8):
+            yield from self._rebuild(buffer)
+        else:
+            yield from self._repair(buffer)
         if not self._inside.size and self._outside.size:
             self._move(HEAVIEST.of(self._outside.root), self._outside, self._inside)
 
@@ -126,65 +127,74 @@ class BytePlan(BasePlan):
                 return outsider
         return None
 
-    def _rebuild(self, buffer: Buffer) -> None:
-        taken, skipped = densest_that_fit(buffer)
-        self._inside, self._outside = Tree(taken), Tree(skipped)
+    def _rebuild(self, buffer: Buffer) -> Iterator[None]:
+        if self._fresh is None or self._fresh[0] is not buffer.supply:
+            taken: list[Packet] = []
+            skipped: list[Packet] = []
+            yield from densest_that_fit(buffer, taken, skipped)
+            self._fresh = buffer.supply, Tree(taken), Tree(skipped)
+        _, self._inside, self._outside = self._fresh
 
-    def _repair(self, pending: int) -> bool:
-        """Returns False if the backlog is small and had better be planned afresh."""
+    def _repair(self, buffer: Buffer) -> Iterator[None]:
+        """Repair the plan, or make it afresh if it changes and the backlog is small."""
+        is_small = len(buffer) <= SMALL_BACKLOG
         changed = self._freed or self._position != self._expected
         if self._awaited is not None and self._awaited not in self._new:
             changed = True
-        evicted = self._evict(None) if changed else []
-        changed = bool(evicted) or (changed and self._outside.size > 0)
+        evicted: list[Packet] = []
+        if changed:
+            yield from self._evict(None, evicted)
+        changed = changed and self._outside.size > 0
         new, awaited = list(self._new.values()), self._awaited
         for packet in sorted(new, key=lambda packet: packet.number != awaited):
-            if changed and pending <= SMALL_BACKLOG:
-                return False
-            displaced = self._enter(packet, None)
-            if displaced:
-                changed = True
-                evicted += displaced
-        if changed:
-            if pending <= SMALL_BACKLOG:
-                return False
-            self._refill(evicted)
-        return True
+            if is_small and (changed or evicted):
+                break
+            yield from self._enter(packet, None, evicted)
+        if changed or evicted:
+            yield from self._rebuild(buffer) if is_small else self._refill(evicted)
 
-    def _refill(self, evicted: list[Packet]) -> None:
+    def _refill(self, evicted: list[Packet]) -> Iterator[None]:
         # The last to go freed enough; those before it may have gone for nothing.
         for packet in sorted(evicted[:-1], key=_densest_first):
-            if self._enter(packet, self._outside) is None:
+            yield from self._enter(packet, self._outside, [])
+            if not self._inside.holds(packet):
                 break
         after, tries = -inf, REFILL_TRIES
         while tries and (best := self.heaviest_outside(after)):
-            if self._enter(best, self._outside) is None:
+            yield from self._enter(best, self._outside, [])
+            if not self._inside.holds(best):
                 after, tries = float(best.expires), tries - 1
 
-    def _enter(self, packet: Packet, source: Tree[Packet] | None) -> list[Packet] | None:
-        """Returns the packets that it displaced, or None if denser ones keep it out."""
+    def _enter(
+        self, packet: Packet, source: Tree[Packet] | None, displaced: list[Packet]
+    ) -> Iterator[None]:
+        """Add a packet unless denser ones keep it out. Those that it displaces are listed."""
         self._move(packet, source, self._inside)
-        evicted = self._evict(packet)
+        evicted: list[Packet] = []
+        yield from self._evict(packet, evicted)
         if not evicted or evicted[-1] is not packet:
-            return evicted
-        for other in evicted[:-1]:
-            self._move(other, self._outside, self._inside)
-        return None
+            displaced.extend(evicted)
+        else:
+            for other in evicted[:-1]:
+                self._move(other, self._outside, self._inside)
+                yield None
+        yield None
 
-    def _evict(self, newcomer: Packet | None) -> list[Packet]:
+    def _evict(self, newcomer: Packet | None, evicted: list[Packet]) -> Iterator[None]:
         """While too much is due by some time, its least dense goes. Stops after the newcomer."""
         inside, balance = self._inside, self._latest_start
         assert balance is not None
-        before, evicted = balance.supply.before, []
+        before = balance.supply.before
         if newcomer and self._position + newcomer.remaining > before(newcomer.expires):
             self._move(newcomer, inside, self._outside)
-            return [newcomer]
+            evicted.append(newcomer)
+            return
         while overfull := balance.first_at_most(inside, self._position - 1, after=-inf):
             evicted.append(packet := self.lightest(by=overfull.expires) or overfull)
             self._move(packet, inside, self._outside)
             if packet is newcomer:
                 break
-        return evicted
+            yield None
 
     def _move(self, packet: Packet, source: Tree[Packet] | None, target: Tree[Packet]) -> None:
         if source is not None:
@@ -194,7 +204,7 @@ class BytePlan(BasePlan):
 
     def _undo(self) -> None:
         if self._updated_for is not None:
-            self._updated_for = None
+            self._updated_for = self._work = None
             while self._moves:
                 packet, source, target = self._moves.pop()
                 target.remove(packet)

@@ -37,6 +37,7 @@ class LatestStart(Balance[Packet]):
         return carried, balances
 
 
+MOST_MOVES: Final = 16  # Of packets into or out of the plan, in one part of an update.
 _LATEST_START: Final = LatestStart(SteadySupply(0, 1, 1))
 _WEAKEST: Final = Lightest[Packet](ties_to_last=True)
 
@@ -61,6 +62,10 @@ class BasePlan:
     @abstractmethod
     def update(self, buffer: Buffer) -> None:
         """Bring the plan up to the buffer's next pick."""
+
+    @abstractmethod
+    def update_some(self, buffer: Buffer) -> bool:
+        """Do a small part of `update`. True if more is left."""
 
     @abstractmethod
     def decide(self, buffer: Buffer, packet: Packet | None) -> None:
@@ -102,7 +107,7 @@ class Plan(BasePlan):
         self._shed()
 
     def queue(self, packet: Packet) -> None:
-        self.advance(packet.arrival)
+        self.advance_some(packet.arrival)
         self.add(packet)
 
     def discard(self, packet: Packet) -> None:
@@ -120,8 +125,19 @@ class Plan(BasePlan):
             while outside.size and outside.head[0].expires <= slot:
                 outside.remove(outside.head[0])
 
+    def advance_some(self, slot: int) -> bool:
+        """Go towards this slot, as far as few packets must leave. True if it is not reached."""
+        reach = slot
+        if slot > self.slot + MOST_MOVES and self._inside.size > MOST_MOVES:
+            reach = min(slot, _LATEST_START.of(self._inside.root)[1] + MOST_MOVES)
+        self.advance(reach)
+        return reach < slot
+
     def update(self, buffer: Buffer) -> None:
         self.advance(buffer.slot)
+
+    def update_some(self, buffer: Buffer) -> bool:
+        return self.advance_some(buffer.slot)
 
     def decide(self, buffer: Buffer, packet: Packet | None) -> None:
         if packet is not None:

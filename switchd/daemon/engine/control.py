@@ -15,7 +15,7 @@ from switchd.daemon.engine.links import Links
 from switchd.daemon.engine.player import Player
 from switchd.daemon.engine.run import Run
 from switchd.daemon.settings.way_back import SAME
-from switchd.daemon.turns import STRETCH
+from switchd.daemon.turns import PATIENCE, STRETCH
 from switchd.protocol.errors import Cause, Refusal
 from switchd.schedulers.registry import create_scheduler
 from switchd.traffic.wire_options import WIRE_OPTIONS
@@ -40,7 +40,7 @@ async def change(
     schedulers = await _new_schedulers(links, scheduler, back_scheduler)
     if schedulers or up or paused is False:
         await player.prepare("picks")
-    player.make_ready()
+    await player.until_ready()
     request = read_request(links, link, link_back, profile, scenario)
     if back is not None or profile is not None or request.scenario is not None:
         with refusing("back", Cause.CONFLICT):
@@ -61,6 +61,7 @@ async def change(
         links.back_has_scheduler = back_scheduler != SAME
     if schedulers:
         async with player.long_work:
+            await player.turns.caught_up(PATIENCE)
             for engine, spec, fresh in schedulers:
                 await _set_scheduler(player, engine, spec, fresh)
 
@@ -68,7 +69,7 @@ async def change(
 async def reset(player: Player) -> None:
     """Start every engine from slot 0, with empty books and the same seed."""
     async with player.long_work:
-        player.make_ready()
+        await player.until_ready(PATIENCE)
         _new_runs(player)  # A plug-in's file is read again. If that fails, nothing is dropped.
         for port in [port for engine in player.engines for port in engine.run.ports]:
             for _ in range(port.pending_packets // STRETCH):
@@ -114,11 +115,13 @@ def _set_up(player: Player, up: bool) -> None:
     progress = player.links.progress
     for engine in player.engines:
         if up and progress is not None and progress.is_over:  # Or that outage would never end.
-            player.set_down(engine, BY_SCENARIO, False)
-        player.set_down(engine, BY_REQUEST, not up)
+            engine.link.down_by.discard(BY_SCENARIO)
+        (engine.link.down_by.discard if up else engine.link.down_by.add)(BY_REQUEST)
+        engine.follow_link()
 
 
 def _set_rate(player: Player, rate: float) -> None:
+    player.catch_up()  # The new rate holds from the clock's slot.
     player.clock.set_timetable(Steady(rate))
     for engine in player.engines:
         engine.link.model = engine.link.model.with_slot_seconds(1 / rate)

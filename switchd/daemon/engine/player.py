@@ -1,15 +1,18 @@
 """Playing the slots of all engines on one clock, as it makes them due or as a user steps it.
 
 Overdue slots are played before anything is admitted or changed. So a late timer delays output,
-and never lets a packet use a slot from before it came.
+and never lets a packet use a slot from before it came. A slot with very much work in it is
+played over several turns, and is finished before anything is admitted or changed.
 """
 
 import asyncio
 from collections.abc import Callable
+from math import inf
 from typing import Protocol
 
 from switchd.core.link.timetable import SECOND
 from switchd.core.packet import Packet
+from switchd.core.port.port import kernel_of
 from switchd.core.queue.buffer import Purpose, prepare
 from switchd.daemon.engine.clock import Clock
 from switchd.daemon.engine.engine import Engine
@@ -19,7 +22,7 @@ from switchd.daemon.engine.link_state import BY_REQUEST
 from switchd.daemon.engine.links import Links
 from switchd.daemon.engine.run import Run
 from switchd.daemon.settings import Settings
-from switchd.daemon.turns import CLOCK, Turn, Turns
+from switchd.daemon.turns import CLOCK, STRETCH, Turn, Turns
 from switchd.protocol.errors import Cause, Refusal
 
 MOST_STRIDE = 100
@@ -57,6 +60,9 @@ class Player:
         self._turn = Turn(CLOCK, clock.now)
         self._stepping = asyncio.Lock()
         self._is_playing = self._is_shared = self._goes_down_by_itself = False
+        self.is_mid_slot = False  # Whether a turn has ended within a slot.
+        self._stretch_end = 0  # The slot up to which all ports must then be played.
+        self._has_one_turn = False
         self._start()
 
     @property
@@ -87,17 +93,43 @@ class Player:
 
     def shut_down(self) -> None:
         """Drop all that is pending or on a wire, and refuse what is offered in answer."""
+        self.finish_slot()
         was_closing, self.closing = self.closing, True
         for engine in self.engines:
             engine.run.shut_down()
         self.closing = was_closing
 
+    async def shut_down_in_turns(self) -> None:
+        """Do as `shut_down`, with other work in between. No slot is played meanwhile."""
+        self.finish_slot()
+        self._is_playing = True
+        for engine in self.engines:
+            while engine.port.pending_packets > STRETCH:
+                engine.port.shut_down(most=STRETCH)
+                await asyncio.sleep(0)
+        self._is_playing = False
+        self.shut_down()
+
     def make_ready(self) -> None:
         """Prepare for an admission or a change, or raise Refusal."""
-        if self.closing:
-            raise Refusal(Cause.UNAVAILABLE, "the port is shutting down")
+        self._refuse_if_closing()
         self.catch_up()
         self.wake()
+
+    async def until_ready(self, most_turns: float = inf) -> None:
+        """Do as `make_ready`, in turns. Slots that fall due meanwhile may be left for later."""
+        await self.turns.caught_up(most_turns)
+        self._refuse_if_closing()
+        self.wake()
+
+    def _refuse_if_closing(self) -> None:
+        if self.closing:
+            raise Refusal(Cause.UNAVAILABLE, "the port is shutting down")
+
+    def finish_slot(self) -> None:
+        """Play the rest of a slot in which a turn has ended."""
+        if self.is_mid_slot and not self._is_playing:
+            self._play(self._stretch_end, None)
 
     def pass_by(self, envelope: Envelope, size: int) -> None:
         """Carry a message over the way back while that is free."""
@@ -108,6 +140,10 @@ class Player:
     def catch_up(self, *, one_turn: bool = False) -> bool:
         """Play the overdue slots. Returns whether none is left."""
         clock, run = self.clock, self.engines[0].run
+        if self.is_mid_slot and not self._is_playing:
+            is_finished = self._play(self._stretch_end, None, one_turn=one_turn)
+            if one_turn:  # It ends here, for those who wait for the end of a slot.
+                return is_finished and not clock.running
         if not clock.running or self._is_playing:
             return True
         if run.delivery.driver.is_direct and not self.links.back.run.delivery.wire:
@@ -181,8 +217,13 @@ class Player:
             return sent
 
     def _start(self) -> None:
+        for port in [port for engine in self.engines for port in engine.run.ports]:
+            kernel_of(port).is_turn_over = self._is_turn_over
         self._share_slots()
         self.clock.restart()
+
+    def _is_turn_over(self) -> bool:
+        return self._has_one_turn and self._turn.is_over()
 
     def _share_slots(self) -> None:
         self._is_shared = not self.links.back.link.is_free
@@ -214,11 +255,16 @@ class Player:
         clock, slot = self.clock, self.slot
         self._is_playing = True  # A transport that calls back must not set off later deliveries.
         try:
+            self._has_one_turn = one_turn
             if one_turn:
                 self._turn.begin()
-            while slot < target:
-                slot = self._play_stretch(slot, target, is_step)
-                if (one_turn and self._turn.is_over()) or (is_step and self._awaits_peer()):
+            while slot < target or self.is_mid_slot:
+                if not self.is_mid_slot:
+                    self._stretch_end = self._begin_stretch(slot, target, is_step)
+                if not self._play_stretch(self._stretch_end):
+                    return False
+                slot = self._stretch_end
+                if self._is_turn_over() or (is_step and self._awaits_peer()):
                     break
             if not clock.running:
                 clock.move_to(clock.start_time(slot))
@@ -227,11 +273,11 @@ class Player:
                     clock.move_to(time)
                 self._hand_over(time)
         finally:
-            self._is_playing = False
+            self._is_playing = self._has_one_turn = False
         return slot >= target
 
-    def _play_stretch(self, slot: int, target: int, is_step: bool) -> int:
-        """Play the ports until something has to come in between. Returns the slot reached."""
+    def _begin_stretch(self, slot: int, target: int, is_step: bool) -> int:
+        """Return the slot up to which the ports can be played with nothing in between."""
         clock, engines = self.clock, self.engines
         is_shared = self._is_shared
         if is_shared:  # What arrives during this slot may be answered in it.
@@ -256,14 +302,21 @@ class Player:
         for run, event in busy:
             if clock.running and event < end:
                 run.lateness.observe(clock.lateness((event + end) // 2) / SECOND, end - event)
-        for engine in engines:
-            engine.run.run_until(end)
+        return end
+
+    def _play_stretch(self, end: int) -> bool:
+        """Play the ports up to this slot. False if the turn ended within one."""
+        self.is_mid_slot = False
+        for engine in self.engines:
+            if not engine.run.run_until(end):
+                self.is_mid_slot = True
+                return False
         self.links.advance()
-        self._hand_over(clock.start_time(end))
-        for engine in engines:
+        self._hand_over(self.clock.start_time(end))
+        for engine in self.engines:
             if engine.source is not None and not self.closing:
                 engine.admit_from(engine.source)
-        return end
+        return True
 
     def _hand_over(self, time: int) -> None:
         for engine in self.engines:

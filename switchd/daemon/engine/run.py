@@ -91,9 +91,11 @@ class Run:
             return own
         return theirs if own is None else min(own, theirs)
 
-    def run_until(self, slot: int) -> None:
-        self.port.run_until(slot)
-        self.shadows.run_until(slot)
+    def run_until(self, slot: int) -> bool:
+        """Play every slot before this one. False if the turn ended within one."""
+        kernel = kernel_of(self.port)
+        kernel.run_until(slot)
+        return not kernel.is_mid_slot and self.shadows.run_until(slot)
 
     def set_up(self, up: bool) -> None:
         for port in self.ports:

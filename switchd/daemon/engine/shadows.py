@@ -16,7 +16,7 @@ from switchd.core.optimum.reference import reference_for
 from switchd.core.packet import Packet
 from switchd.core.port.books import totals
 from switchd.core.port.failure import BYTE_SCHEDULERS
-from switchd.core.port.port import Port
+from switchd.core.port.port import Port, kernel_of
 from switchd.core.scheduler import Scheduler
 from switchd.daemon.engine.envelope import Envelope
 from switchd.daemon.settings import Settings
@@ -74,11 +74,16 @@ class Shadows:
             for shadow in self.shadows:
                 shadow.port.admit(packet.weight, deadline, packet.flow, packet.id, *rest)
 
-    def run_until(self, slot: int) -> None:
+    def run_until(self, slot: int) -> bool:
+        """Play every slot before this one. False if the turn ended within one."""
         if self.optimum is not None:
             self.optimum.run_until(slot)
         for shadow in self.shadows:
-            shadow.port.run_until(slot)
+            kernel = kernel_of(shadow.port)
+            kernel.run_until(slot)
+            if kernel.is_mid_slot:
+                return False
+        return True
 
     def status(self, live: Port) -> dict[str, Any]:
         """Return `optimum` and `shadows` of `/v1/port`, for this live port."""

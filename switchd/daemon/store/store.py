@@ -198,6 +198,7 @@ class Store:
 
     def withdraw(self, ids: list[str]) -> None:
         """Take these JSON packets back out of the port, since their sender is being refused."""
+        self._player.finish_slot()
         for id in ids:
             if (packet := self._engine.run.index.pending.get(id)) is not None:
                 self._engine.port.withdraw(packet)

@@ -17,6 +17,7 @@ from switchd.daemon.observers.metrics import exposition
 from switchd.daemon.observers.notices import outcome_fields
 from switchd.daemon.seam import Controls
 from switchd.daemon.transports.http import models
+from switchd.daemon.turns import PATIENCE
 from switchd.protocol.errors import Cause, Refusal
 
 
@@ -35,7 +36,7 @@ async def _controls(request: Request) -> Controls:
 
 async def _caught_up(request: Request) -> Controls:
     controls = await _controls(request)
-    await controls.player.turns.caught_up()
+    await controls.player.turns.caught_up(PATIENCE)
     return controls
 
 
