@@ -6,7 +6,7 @@ import time
 from collections import namedtuple
 from contextlib import suppress
 
-CONNECT, PUBLISH, SUBSCRIBE, UNSUBSCRIBE, PINGREQ = 1, 3, 8, 10, 12
+CONNECT, PUBLISH, PUBACK, SUBSCRIBE, UNSUBSCRIBE, PINGREQ = 1, 3, 4, 8, 10, 12
 TAKE, IGNORE, HANG_UP = ("answer", 0), ("ignore", None), ("hang up", None)
 
 Publish = namedtuple("Publish", "topic payload qos retain when")
@@ -22,6 +22,7 @@ class OddBroker(socketserver.ThreadingTCPServer):
     daemon_threads = True
     accepts_5 = b"\x20\3\0\0\0"  # Its CONNACK.
     subscribe = "answer"  # Or "refuse", or "hang up".
+    sends = b""  # Packets that follow its answer to a subscription.
     max_keepalive = 65_535  # Over it, a client's id is rejected, as by newer Mosquittos.
 
     def __init__(self, reacts=lambda publish: TAKE, version_5="refuse", unsubscribe="answer"):
@@ -73,8 +74,9 @@ class _Session(socketserver.StreamRequestHandler):
             return refusal % body[:2] if broker.subscribe == "refuse" else None
         answers = {
             CONNECT: b"\x20\2\0\0",
-            SUBSCRIBE: b"\x90\4%b\1\1" % body[:2],
+            SUBSCRIBE: b"\x90\4%b\1\1" % body[:2] + broker.sends,
             PINGREQ: b"\xd0\0",
+            PUBACK: b"",
         }
         return answers.get(kind)
 

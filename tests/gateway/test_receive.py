@@ -12,7 +12,8 @@ from switchd.daemon.store.database import FILE_NAME
 from switchd.daemon.transports.mqtt.receiver.assembly import SPARE_SECONDS, Assembly
 from switchd.daemon.transports.mqtt.receiver.books import Books
 from switchd.protocol import parcels
-from tests.gateway.receiving import FIRST_FORMAT, FIRST_STORE, chunks, message
+from tests.gateway.odd_broker import OddBroker
+from tests.gateway.receiving import FIRST_FORMAT, FIRST_STORE, Receiving, chunks, message
 from tests.gateway.rig import OPEN
 from tests.support import program, run_switchd, wait_for
 
@@ -214,3 +215,18 @@ def test_incomplete_parcels_are_bounded_for_each_gateway_in_all_and_in_time():
     assert parcel.data() == noise(2000)
     assembly.finish(parcel)
     assert {row.header.kind for row in rows.values()} == {"finished"}
+
+
+def test_a_topic_that_is_not_utf_8_holds_up_no_other_gateway(tmp_path):
+    """A kept session would bring it again on every connection, unless it is acknowledged."""
+    [chunk] = chunks([message("a", b"fine")])
+    with OddBroker() as broker:
+        for number, topic in enumerate((b"\xff/switchd-packed", SEVEN.encode()), 1):
+            body = len(topic).to_bytes(2) + topic + number.to_bytes(2) + chunk
+            broker.sends += bytes([0x32, len(body)]) + body
+        receiver = Receiving(tmp_path, broker.url)
+        try:
+            wait_for(lambda: broker.payloads("sites/7/a") == [b"fine"])
+        finally:
+            summary = receiver.summary()
+    assert "messages published: 1" in summary and "not UTF-8" in receiver.stderr

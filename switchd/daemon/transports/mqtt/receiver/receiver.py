@@ -165,19 +165,27 @@ class Receiver:
 
     def _take(self, message: MQTTMessage) -> None:
         acknowledge, payload = self._session.expect(message), bytes(message.payload)
-        prefix = message.topic.removesuffix(parcels.TOPIC)
-        if prefix == message.topic or prefix[-1:] not in ("", "/"):
-            log.warning("the session also brings %s, which is ignored", quote(message.topic))
-        elif len(prefix) > MAX_PREFIX_LENGTH:
-            self.books.lose(prefix[:MAX_PREFIX_LENGTH], "damaged", "the prefix is too long")
+        try:
+            topic = message.topic
+        except UnicodeDecodeError:  # Not every broker keeps these out.
+            log.warning("a message whose topic is not UTF-8 is ignored")
         else:
-            left = getattr(message.properties, EXPIRY, parcels.CHUNK_EXPIRY_SECONDS)
-            self.assembly.add(prefix, payload, max(0, parcels.CHUNK_EXPIRY_SECONDS - left))
+            self._add_chunk(topic, message, payload)
         acknowledge()
         size = len(payload) + 1024  # With what keeps track of it.
         self._unwritten_bytes += size
         self._writer.after_commit(lambda: self._written(size))
         self._throttle()
+
+    def _add_chunk(self, topic: str, message: MQTTMessage, payload: bytes) -> None:
+        prefix = topic.removesuffix(parcels.TOPIC)
+        if prefix == topic or prefix[-1:] not in ("", "/"):
+            log.warning("the session also brings %s, which is ignored", quote(topic))
+        elif len(prefix) > MAX_PREFIX_LENGTH:
+            self.books.lose(prefix[:MAX_PREFIX_LENGTH], "damaged", "the prefix is too long")
+        else:
+            left = getattr(message.properties, EXPIRY, parcels.CHUNK_EXPIRY_SECONDS)
+            self.assembly.add(prefix, payload, max(0, parcels.CHUNK_EXPIRY_SECONDS - left))
 
     def _written(self, size: int) -> None:
         self._unwritten_bytes -= size
