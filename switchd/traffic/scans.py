@@ -17,7 +17,7 @@ def is_sorted(times: Iterable[int]) -> bool:
 
 
 def is_agreeable(arrivals: Iterable[int], deadlines: Iterable[int]) -> bool:
-    """Whether no packet expires before one that arrived in an earlier slot."""
+    """Say whether no packet expires before one that arrived in an earlier slot."""
     slot = floor = latest = 0
     for arrival, deadline in zip(arrivals, deadlines):  # noqa: B905
         if arrival > slot:
@@ -29,7 +29,7 @@ def is_agreeable(arrivals: Iterable[int], deadlines: Iterable[int]) -> bool:
 
 
 def busy_time(arrivals: Iterable[int], deadlines: Iterable[int]) -> int:
-    """The time in which any of these packets, in order of arrival, may be waiting."""
+    """Return the time in which any of these packets, in order of arrival, may be waiting."""
     busy = covered = 0
     for arrival, deadline in zip(arrivals, deadlines):  # noqa: B905
         if (end := arrival + deadline) > covered:
