@@ -42,7 +42,7 @@ from switchd.daemon.transports.stored import Stored
 from switchd.files.targets import check_target, create_file
 from switchd.protocol.waiting import until
 from switchd.traffic.classes import Classifier
-from switchd.traffic.link import read_link
+from switchd.traffic.mahimahi import read_link
 
 log = logging.getLogger(__name__)
 

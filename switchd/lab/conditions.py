@@ -13,8 +13,8 @@ from switchd.core.link.wire_driver import slot_start
 from switchd.core.port.port import Overflow, Port
 from switchd.core.scheduler import Scheduler
 from switchd.lab.link_history import LinkHistory
-from switchd.traffic.link import Link as SlotTimes
 from switchd.traffic.link_options import ARRIVAL_ON_A_TIMETABLE, LinkOptions, whole_loss_doubt
+from switchd.traffic.mahimahi import Link as SlotTimes
 from switchd.traffic.scenario import Scenario, Values, overlaid
 from switchd.traffic.source import Warn
 from switchd.traffic.timing import Traffic, WireChange

@@ -14,9 +14,9 @@ from switchd.core.errors import InputError
 from switchd.core.link.timetable import MILLISECOND
 from switchd.core.packet import MAX_SIZE
 from switchd.core.text.units import parse_deadline, time_text
-from switchd.traffic.link import read_link
 from switchd.traffic.link_options import LinkOptions
 from switchd.traffic.load import overloading_slot, warn_of_jump
+from switchd.traffic.mahimahi import read_link
 from switchd.traffic.source import Progress, Source, Warn, lines_of, name_of, open_source, source_of
 from switchd.traffic.tables.header import parse_naming
 from switchd.traffic.timing import Traffic, format_duration, in_slots, parse_duration

@@ -12,7 +12,7 @@ from switchd.core.link.effects import EFFECTS
 from switchd.core.link.kinds import LinkChange
 from switchd.core.link.timetable import MILLISECOND, SECOND, Steady, Timetable
 from switchd.core.packet import MAX_DEADLINE
-from switchd.traffic.link import Link
+from switchd.traffic.mahimahi import Link
 from switchd.traffic.source import Warn
 from switchd.traffic.trace import MAX_ARRIVAL, Trace
 

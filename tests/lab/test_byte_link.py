@@ -16,8 +16,8 @@ from switchd.core.link.kinds import LinkChange
 from switchd.lab.comparison import Setup, compare
 from switchd.lab.conditions import Conditions, conditions_for
 from switchd.lab.wording import percent, verdict
-from switchd.traffic.link import Link
 from switchd.traffic.link_options import LinkOptions
+from switchd.traffic.mahimahi import Link
 from switchd.traffic.timing import Traffic
 from switchd.traffic.trace import as_trace
 from tests.command_line import call_switchd

@@ -5,7 +5,7 @@ import pytest
 from switchd import InputError, read_trace
 from switchd.core.link.timetable import MILLISECOND
 from switchd.protocol.errors import Refusal
-from switchd.traffic.link import read_link
+from switchd.traffic.mahimahi import read_link
 from tests.daemon.rig import Rig
 
 

@@ -57,8 +57,8 @@ def command(
     from switchd.lab.simulation import warn_of_marks
     from switchd.lab.tcp_limit import warn_of_tcp
     from switchd.traffic.files import Reading
-    from switchd.traffic.link import read_link
     from switchd.traffic.link_options import LinkOptions
+    from switchd.traffic.mahimahi import read_link
     from switchd.traffic.source import name_of
 
     options = LinkOptions.of(

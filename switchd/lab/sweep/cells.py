@@ -19,8 +19,8 @@ from switchd.lab.sweep.grid import Grid, TraceFile
 from switchd.lab.tcp_limit import warn_of_tcp
 from switchd.traffic.files import Reading
 from switchd.traffic.generation import USUAL_LOAD, Recipe, recipe_for
-from switchd.traffic.link import read_link
 from switchd.traffic.link_options import LinkOptions
+from switchd.traffic.mahimahi import read_link
 from switchd.traffic.sized_workloads import SizedWorkload
 from switchd.traffic.source import Warn
 from switchd.traffic.timing import Traffic, in_slots, parse_duration

@@ -14,7 +14,7 @@ from switchd.traffic.bandwidth.iperf import is_iperf, read_iperf
 from switchd.traffic.bandwidth.names import Pick, parse_picks
 from switchd.traffic.bandwidth.rates import Rates
 from switchd.traffic.bandwidth.table import Log, tidied
-from switchd.traffic.link import milliseconds_of, within_line_limit
+from switchd.traffic.mahimahi import milliseconds_of, within_line_limit
 from switchd.traffic.source import Warn, lines_of, name_of, open_source
 from switchd.traffic.tables.cells import split_unit
 from switchd.traffic.tables.split import Top
