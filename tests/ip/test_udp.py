@@ -244,7 +244,9 @@ def test_a_closed_target_is_named_and_loses_nothing_once_it_is_back(relay, peer)
     client.put(b"found", address)
     daemon.wait_received(5)
     daemon.step()
-    assert target.get()[0] == b"found"
+    data, sender, _ = target.get()
+    target.put(b"reply", sender)
+    assert (data, client.get()[0]) == (b"found", b"reply")
 
 
 def test_a_full_table_forgets_the_sender_that_was_silent_longest(relay, peer, patient):

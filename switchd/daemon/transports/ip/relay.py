@@ -78,6 +78,7 @@ class _Connection(MarkedSocket):
         super().__init__(target.family)
         self.last_used = 0.0
         self.drops_counted = 0
+        self.has_erred = False  # Since the loop was last told to watch it.
         try:
             self.socket.connect(target.address)
         except OSError:
@@ -111,6 +112,7 @@ class SenderTable:
             except BlockingIOError:
                 raise
             except OSError as error:
+                self._watch_again_soon(sender, connection)
                 # It may be an earlier datagram's error, reported in place of sending this one.
                 connection.socket.send(data)
                 sender.relay.note_error(error)
@@ -155,6 +157,18 @@ class SenderTable:
         self._loop.add_reader(connection.socket.fileno(), self._read, sender, connection)
         return connection
 
+    def _watch_again_soon(self, sender: Sender, connection: _Connection) -> None:
+        """Go on reading after an ICMP error, at which uvloop stops watching a socket."""
+        if not connection.has_erred:
+            connection.has_erred = True
+            self._loop.call_soon(self._watch_again, sender, connection)
+
+    def _watch_again(self, sender: Sender, connection: _Connection) -> None:
+        connection.has_erred = False
+        if self._connections.get(sender) is connection:
+            self._loop.remove_reader(fd := connection.socket.fileno())
+            self._loop.add_reader(fd, self._read, sender, connection)
+
     def _close_stalest(self) -> bool:
         """Close the sender that has been silent longest, unless a reply has just come for it."""
         sender, connection = next(iter(self._connections.items()))
@@ -182,6 +196,7 @@ class SenderTable:
             except BlockingIOError:
                 break
             except OSError as error:
+                self._watch_again_soon(sender, connection)
                 sender.relay.note_error(error)
             else:
                 has_read = True
