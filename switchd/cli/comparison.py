@@ -32,7 +32,8 @@ _LATER_KEYS = (
 
 def print_comparison(document: Document, format: Format, per_flow: bool) -> None:
     if format is Format.JSON:
-        print_result(format, document, [])
+        results = [_without_timeline(result) for result in document["results"]]
+        print_result(format, _without_timeline(document) | {"results": results}, [])
     elif format is Format.CSV:
         print_csv(_flow_rows(document) if per_flow else _full_rows(document))
     else:
@@ -46,6 +47,11 @@ def print_arrivals(result: Document, at_arrival: bool) -> None:
             flow_table([result], None)._replace(remarks=describe_late([result], at_arrival))
         )
         print()
+
+
+def _without_timeline(part: Document) -> Document:
+    """Leave out what only the report's charts read, since its form is not public."""
+    return {key: value for key, value in part.items() if key != "over_time"}
 
 
 def _reasons(document: Document) -> list[str]:

@@ -1,4 +1,4 @@
-"""What the report's and the sweep's charts share."""
+"""The colours of schedulers in every chart, and the style of a sweep's plot."""
 
 import warnings
 from collections.abc import Iterator
@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from switchd.core.text.escaping import printable
 
-# Okabe and Ito's colours, which people who are colour-blind can tell apart.
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#8c8c00")
+# The first six are Okabe and Ito's, which people who are colour-blind can tell apart.
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#8c8c00", "#8560d0")
 _DASHES = ("-", "--", ":", "-.")
 
 _STYLE: Any = {
@@ -29,14 +29,8 @@ _STYLE: Any = {
 
 
 @contextmanager
-def figure(width: float, height: float, ink: str | None = None) -> Iterator[Figure]:
-    """With `ink`, all but the data is drawn in that colour, on no background."""
-    style: Any = dict(_STYLE)
-    if ink is not None:
-        inked = ("text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color")
-        style |= dict.fromkeys((*inked, "grid.color"), ink) | {"grid.alpha": 0.12}
-        style |= {"figure.facecolor": "none", "axes.facecolor": "none"}
-    with rc_context(style), warnings.catch_warnings():
+def figure(width: float, height: float) -> Iterator[Figure]:
+    with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield Figure((width, height), layout="constrained")
 

@@ -14,10 +14,12 @@ from switchd.core.port.failure import check_scheduler
 from switchd.core.port.port import Overflow
 from switchd.lab.conditions import Conditions
 from switchd.lab.far_end import margins_of
+from switchd.lab.flow_table import MOST_FLOWS, chosen_flows
 from switchd.lab.inputs import Options, Packets, prepare
 from switchd.lab.playing import optimum_by
 from switchd.lab.simulation import SchedulerLike, fresh_scheduler, warn_of_marks
 from switchd.lab.tcp_limit import warn_of_tcp
+from switchd.lab.timeline import Timeline, cut_to_use, edges_for, link_timeline
 from switchd.lab.trial import Setup as Setup
 from switchd.lab.trial import Trial
 from switchd.lab.unsendable import unsendable_packets
@@ -25,7 +27,7 @@ from switchd.traffic.load import busy_slots
 from switchd.traffic.trace import Trace
 
 USUAL_SCHEDULERS = ("fifo", "edf", "greedy", "mix-r", "plan-edf", "guarded", "outlook", "triage")
-TIMELINE_POINTS = 200
+MOST_FOLLOWED_FLOWS = 200  # Over time. With more, a first pass finds those worth following.
 
 Document = dict[str, Any]
 Schedulers = SchedulerLike | Iterable[SchedulerLike] | Mapping[str, SchedulerLike] | None
@@ -59,25 +61,38 @@ def compare(
     conditions, kind = setup.conditions, trace.input_class()
     counts_bytes = conditions.link is not None
     named = named_schedulers(schedulers, counts_bytes)
-    setup = replace(setup, with_flows=setup.with_flows or conditions.is_timed)
-    marks = _marks(trace, conditions) if setup.with_curves else []
-    margins = margins_of(trace, conditions)
-    results: list[Document] = []
+    with_flows = setup.with_flows or setup.with_curves or conditions.is_timed
+    setup, margins = replace(setup, with_flows=with_flows), margins_of(trace, conditions)
+    edges, flows = (edges_for(trace), set(trace.flows)) if setup.with_curves else ([], set())
+    needs_first_pass = len(flows) > MOST_FOLLOWED_FLOWS
+    done, stages = 0, len(named) * (1 + needs_first_pass) + setup.with_optimum
 
     def advance(stage: str, share: float) -> None:
-        progress(stage, (len(results) + share) / (len(named) + setup.with_optimum))
+        progress(stage, (done + share) / stages)
 
-    for name, rule in named.items():
-        trial = Trial(trace, kind, margins, setup, marks)
-        summary = trial.run(partial(fresh_scheduler, rule), partial(advance, name))
-        results.append({"scheduler": name, **summary})
+    def run_all(with_timeline: bool) -> list[Document]:
+        nonlocal done
+        results = []
+        for name, rule in named.items():
+            timeline = Timeline(trace, edges, flows) if with_timeline else None
+            trial = Trial(trace, kind, margins, setup, timeline)
+            summary = trial.run(partial(fresh_scheduler, rule), partial(advance, name))
+            results.append({"scheduler": name, **summary})
+            done += 1
+        return results
+
+    if needs_first_pass:
+        flows = set(chosen_flows(run_all(with_timeline=False), MOST_FLOWS))
+    results = run_all(setup.with_curves)
+    if setup.with_curves:
+        edges = cut_to_use(results, edges)
     best = curve = best_kind = None
     if setup.with_optimum:
         best_kind, stage = (
             ("upper-bound", "the bound") if counts_bytes else ("exact", "the optimum")
         )
         *curve, best = optimum_by(
-            trace, [*marks, inf], conditions, margins, partial(advance, stage)
+            trace, [*edges, inf], conditions, margins, partial(advance, stage)
         )
         for result in results:
             result["share"], result["ratio"] = score(result["gain"], best, len(trace))
@@ -103,8 +118,9 @@ def compare(
             document["cannot_finish"] = dict((too_slow + in_outage).most_common())
             document["in_outage"] = dict(in_outage.most_common())
     if setup.with_curves:
-        seconds = [conditions.start_of(mark) / SECOND for mark in marks]
-        document |= {"timeline": marks, "optimum_curve": curve}
+        seconds = [conditions.start_of(edge) / SECOND for edge in edges]
+        document |= {"timeline": edges, "optimum_curve": curve}
+        document["over_time"] = link_timeline(conditions, edges)
         document |= {"timeline_seconds": seconds} if conditions.is_timed else {}
     return document
 
@@ -127,19 +143,6 @@ def _load(trace: Trace, conditions: Conditions) -> Document:
         "load": load,
         "busy_load": load * (trace.span / busy) if load and busy else load,
     } | rates
-
-
-def _marks(trace: Trace, conditions: Conditions) -> list[int]:
-    """Evenly spaced slots, over the time in which something can be pending."""
-    first = trace.arrivals[0] if len(trace) else 0
-    to_send: float = len(trace)
-    if (link := conditions.link) is not None:
-        bits_a_slot = link.bandwidth.rate * link.slot_seconds
-        to_send = 8 * conditions.bytes_of(trace) / bits_a_slot + 1 if bits_a_slot else inf
-    if conditions.changes or (link is not None and link.bandwidth.varies):
-        to_send = 10 * (to_send + trace.span)
-    span = max(1, int(min(trace.end - first, trace.span + to_send)))
-    return sorted({first + span * i // TIMELINE_POINTS for i in range(TIMELINE_POINTS + 1)})
 
 
 def checked_runs(runs: int) -> int:

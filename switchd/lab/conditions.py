@@ -85,6 +85,10 @@ class Conditions:
         return self.link is not None or self.has_wire
 
     @property
+    def has_slot_length(self) -> bool:
+        return bool(self.is_timed or self.slot or self.timetable)
+
+    @property
     def slot_seconds(self) -> float:
         return self.model.slot_seconds
 
@@ -138,11 +142,10 @@ class Conditions:
     def describe(self) -> dict[str, Any]:
         """Describe the link for a result. A delay or loss is None if a log gives it."""
         link, bandwidth = self.link, self.bandwidth
-        has_length = self.is_timed or self.slot or self.timetable
         delay = self.delay if bandwidth and bandwidth.has_delay else self.delay or 0
         return {
             "kind": "slots" if link is None else "bytes",
-            "slot_ms": self.slot_seconds * 1000 if has_length else None,
+            "slot_ms": self.slot_seconds * 1000 if self.has_slot_length else None,
             "bandwidth": bandwidth and bandwidth.rate,
             "repeats_seconds": bandwidth.period / SECOND
             if bandwidth and bandwidth.varies

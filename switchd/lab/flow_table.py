@@ -27,7 +27,7 @@ def flow_table(results: list[Document], most: int | None, first: Sequence[str] =
     Of more than `most` flows only so many are shown, and always those of `first`.
     """
     offered = results[0].get("flows", {})
-    shown = sorted({*first, *_chosen(results, most)} if offered else ())
+    shown = sorted({*first, *chosen_flows(results, most)} if offered else ())
     rows = [
         _row(flow, result, result["flows"][flow], offered[flow]["packets"])
         for flow in shown
@@ -48,8 +48,8 @@ def flow_table(results: list[Document], most: int | None, first: Sequence[str] =
     return FlowTable(rows, remarks)
 
 
-def _chosen(results: list[Document], most: int | None) -> list[str]:
-    """The flows that starve are often the light ones, so weight alone must not decide."""
+def chosen_flows(results: list[Document], most: int | None) -> list[str]:
+    """Choose the largest flows and those that fared worst, which are often light ones."""
     offered = results[0]["flows"]
     if most is None or len(offered) <= most:
         return list(offered)

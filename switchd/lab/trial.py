@@ -1,16 +1,14 @@
 """The runs of one scheduler on one trace, and their means."""
 
-from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import accumulate
 from typing import Any
 
 from switchd.core.guarantee import InputClass
 from switchd.core.link.arrivals import Arrivals, FlowArrivals, is_in_time, percentiles, spread
-from switchd.core.link.timetable import SECOND
-from switchd.core.packet import Packet
+from switchd.core.link.timetable import MILLISECOND, SECOND
+from switchd.core.packet import DropReason, Packet
 from switchd.core.port.port import Overflow, Port
 from switchd.core.scheduler import Scheduler
 from switchd.lab.conditions import Conditions
@@ -18,6 +16,7 @@ from switchd.lab.dips import Dips, has_dips
 from switchd.lab.estimates import mean, mean_interval
 from switchd.lab.far_end import FarEnd
 from switchd.lab.playing import Chances, Delays, play
+from switchd.lab.timeline import Timeline
 from switchd.schedulers.mix_r import MixR, ratio_for
 from switchd.traffic.source import Progress
 from switchd.traffic.trace import Trace
@@ -33,7 +32,7 @@ class Setup:
     overflow: Overflow = "drop-lightest"
     with_optimum: bool = True
     with_flows: bool = False
-    with_curves: bool = False  # Gain over time and the distribution of delay, for a report.
+    with_curves: bool = False  # A timeline and the distribution of delay, for a report.
     conditions: Conditions = field(default_factory=Conditions)
 
 
@@ -46,9 +45,9 @@ class Trial:
         kind: InputClass,
         margins: list[int],
         setup: Setup,
-        marks: Sequence[int] = (),
+        timeline: Timeline | None = None,
     ) -> None:
-        self._trace, self._kind, self._marks, self._setup = trace, kind, marks, setup
+        self._trace, self._kind, self._timeline, self._setup = trace, kind, timeline, setup
         self._margins = margins
         self._conditions = conditions = setup.conditions
         # The proofs are for a link that sends one packet in every slot, whichever is picked.
@@ -57,7 +56,7 @@ class Trial:
         self._dropped: Counter[str] = Counter()
         self._delays = Delays(
             by_flow=setup.with_flows and not conditions.is_timed,
-            watch=self._note if marks or conditions.is_timed else None,
+            watch=self._transmitted if timeline or conditions.is_timed else None,
         )
         self._flows: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._arrivals = Arrivals(exact=True)  # Only on a timed link.
@@ -66,7 +65,6 @@ class Trial:
         self._lost: Counter[str] = Counter()
         self._altered: Counter[str] = Counter()
         self._bytes = self._wasted_bytes = self._time = self._last_slot = 0
-        self._gain_before_mark = [0.0] * (len(marks) + 1)
         self._n: int | None = None
 
     def run(self, make: Callable[[], Scheduler], progress: Progress) -> dict[str, Any]:
@@ -88,7 +86,9 @@ class Trial:
         chances = Chances(port) if type(scheduler) is MixR and self._proofs_apply else None
         self._far_end = FarEnd(conditions, seed, port) if conditions.is_timed else None
         self._last_slot = 0
-        if self._dips is not None:
+        if self._timeline is not None:
+            port.on_admit, port.on_drop = self._timeline.admitted, self._dropped_on_timeline
+        elif self._dips is not None:
             port.on_drop = self._dips.note
         port.on_transmit = self._delays.note
         play(trace, port, conditions, self._margins, progress)
@@ -112,17 +112,26 @@ class Trial:
             self._flows[flow].update(sums)
         return port
 
-    def _note(self, packet: Packet, slot: int) -> None:
-        self._last_slot = slot
-        if self._marks:
-            self._gain_before_mark[bisect_right(self._marks, slot)] += packet.weight
+    def _transmitted(self, packet: Packet, slot: int) -> None:
+        self._last_slot, timeline = slot, self._timeline
+        if timeline is not None:
+            timeline.transmitted(packet, slot)
         if self._far_end is None:
-            return
-        if (latency := self._far_end.latency(packet, slot)) is None:
+            if timeline is not None:
+                timeline.delivered(packet, slot - packet.arrival, True)
+        elif (latency := self._far_end.latency(packet, slot)) is None:
             self._lost[packet.flow] += 1
         else:
             in_time = not self._has_wire or is_in_time(packet, latency, self._conditions.start_of)
             self._arrivals.add(packet.flow, latency, in_time)
+            if timeline is not None:
+                timeline.delivered(packet, latency / MILLISECOND, in_time)
+
+    def _dropped_on_timeline(self, packet: Packet, reason: DropReason, slot: int) -> None:
+        if self._timeline is not None:
+            self._timeline.dropped(packet, reason, slot)
+        if self._dips is not None:
+            self._dips.note(packet, reason, slot)
 
     def _summary(self, scheduler: Scheduler) -> dict[str, Any]:
         runs, delays, conditions = len(self._gains), self._delays.total(), self._conditions
@@ -159,12 +168,20 @@ class Trial:
             summary["given_up_in_dips"] = _per_run(self._dips.given_up, runs)
         if self._setup.with_flows:
             summary["flows"] = {flow: self._flow(flow, runs) for flow in sorted(self._flows)}
-        if self._marks:
-            summary["curve"] = [gain / runs for gain in accumulate(self._gain_before_mark[:-1])]
+        if self._timeline is not None:
             summary["delay_percentiles"] = percentiles(delays, _PERCENTS)
             if conditions.is_timed:
-                values = percentiles(arrived.latencies, _PERCENTS)
-                summary["latency_ms_percentiles"] = [value and value / 1000 for value in values]
+                summary["latency_ms_percentiles"] = _latency_percentiles(arrived)
+            summary["curve"], summary["over_time"] = (
+                self._timeline.gain(runs),
+                self._timeline.result(runs),
+            )
+            for flow, steps in summary["over_time"]["flows"].items():
+                steps["percentiles"] = (
+                    _latency_percentiles(self._arrivals.flows[flow])
+                    if conditions.is_timed
+                    else percentiles(self._delays.flows.get(flow, {}), _PERCENTS)
+                )
         return summary
 
     def _flow(self, flow: str, runs: int) -> dict[str, Any]:
@@ -189,6 +206,10 @@ class Trial:
         if self._n is not None:
             return ratio_for(min(kind.bounded or 1, kind.weights or 1))
         return min((g.ratio for g in scheduler.guarantees if g.inputs.includes(kind)), default=None)
+
+
+def _latency_percentiles(arrived: FlowArrivals) -> list[float | None]:
+    return [value and value / 1000 for value in percentiles(arrived.latencies, _PERCENTS)]
 
 
 def _per_run(total: float, runs: int) -> float:

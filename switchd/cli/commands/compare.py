@@ -39,7 +39,7 @@ def command(
     capacity: links.Capacity = None,
     overflow: links.OverflowPolicy = "drop-lightest",
     per_flow: links.PerFlow = False,
-    report: Annotated[Path | None, option("FILE.html", "Write a report with charts.")] = None,
+    report: Annotated[Path | None, option("FILE.html", "Write a report with a timeline.")] = None,
     format: FormatOption = Format.TABLE,
     **file_options: Any,
 ) -> None:
@@ -93,7 +93,7 @@ def command(
         conditions.check_pieces(packets, warn)
         warn_of_tcp(packets, conditions, warn)
         with_report = report is not None
-        with_flows = per_flow or with_report or format is Format.TABLE
+        with_flows = per_flow or format is Format.TABLE
         setup = Setup(seed, runs, capacity, policy, optimum, with_flows, with_report, conditions)
         document: dict[str, Any] = compare(
             packets,
@@ -103,7 +103,7 @@ def command(
         )
     print_comparison(document | {"source": traffic.facts}, format, per_flow)
     if report is not None:
-        from switchd.lab.report import render_report
+        from switchd.lab.report.page import render_report
 
         page = render_report(document, name_of(Path(trace.name)))
         with replace_file(report, overwrite=True) as file:
