@@ -188,12 +188,19 @@ def test_unknown_paths_and_methods_get_the_same_shape(client):
     )
 
 
-def test_the_docs_page_needs_no_internet_and_its_examples_work(client):
-    assert "https://" not in client.get("/docs").text
-    schema = client.get("/openapi.json").json()
-    content = schema["paths"]["/v1/packets"]["post"]["requestBody"]["content"]["application/json"]
-    for example in content["examples"].values():
-        assert client.post("/v1/packets", json=example["value"]).status_code == 202
+@pytest.mark.parametrize("link", [{}, {"bandwidth": "64kbit"}])
+def test_the_docs_page_needs_no_internet_and_its_examples_work(link):
+    with client_for(**link) as client:
+        assert "https://" not in client.get("/docs").text
+        schema, tried = client.get("/openapi.json").json(), set()
+        for path, operations in schema["paths"].items():
+            for method, operation in operations.items():
+                for body in operation.get("requestBody", {}).get("content", {}).values():
+                    for example in body["examples"].values():
+                        answer = client.request(method, path, json=example["value"])
+                        assert answer.is_success, answer.text
+                        tried.add(path)
+    assert tried == {"/v1/packets", "/v1/port", "/v1/clock/step"}
     assert "ValidationError" not in json.dumps(schema)
 
 

@@ -11,6 +11,7 @@ from starlette.routing import Match
 
 from switchd.core.errors import quote, unknown
 from switchd.core.text.escaping import printable
+from switchd.daemon.observers.page_state import PageState
 from switchd.daemon.seam import Controls
 from switchd.daemon.settings.http import HttpSettings
 from switchd.daemon.transports.http import helper, ingest, models, page
@@ -39,7 +40,7 @@ def create_app(settings: HttpSettings, controls: Controls) -> Middleware:
             HTTPException: _unroutable,
         },
     )
-    app.state.controls = controls
+    app.state.controls, app.state.page = controls, PageState(controls.monitor)
     app.include_router(router)
     app.include_router(page.router)
     if settings.helper_key is not None:

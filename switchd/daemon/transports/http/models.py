@@ -48,8 +48,6 @@ class DirectionChange(Request):
 class Change(DirectionChange):
     """What is left out stays as it is."""
 
-    model_config = ConfigDict(json_schema_extra={"examples": [{"delay": "50ms", "loss": "2%"}]})
-
     rate: float | None = Field(None, ge=MIN_RATE, le=MAX_RATE, examples=[50])
     paused: bool | None = Field(None, examples=[False])
     up: bool | None = Field(None, description="False takes both directions down.")

@@ -14,8 +14,8 @@ from switchd.protocol.limits import MAX_BATCH
 from switchd.protocol.packets import Offer
 
 _REF = "#/components/schemas/{name}"
-_VOICE = {"weight": 8, "deadline": 3, "flow": "voice", "payload": {"any": "JSON"}}
-_BULK = {"weight": 1, "deadline_ms": 500, "flow": "bulk"}
+_VOICE = {"weight": 8, "deadline_ms": 100, "flow": "voice", "payload": {"any": "JSON"}}
+_BULK = {"weight": 1, "deadline_ms": 500, "flow": "bulk", "size": 200}
 
 
 def complete_schema(app: FastAPI, monitor: Monitor, needs_token: bool) -> dict[str, Any]:

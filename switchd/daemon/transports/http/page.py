@@ -1,15 +1,17 @@
-"""The live page: static files with no build step, and the two routes that only it needs."""
+"""The live page: static files with no build step, and the routes that it needs."""
 
 import asyncio
 from pathlib import Path
 from typing import Any
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import FileResponse
 
+from switchd.daemon.engine.changes import refusing
 from switchd.daemon.observers.buffer_view import buffer_view
 from switchd.daemon.transports.http import models
-from switchd.daemon.transports.http.routes import Current, as_json
+from switchd.daemon.transports.http.example import play_example
+from switchd.daemon.transports.http.routes import Current, Totalled, as_json
 from switchd.protocol.errors import Cause, Refusal
 from switchd.schedulers.catalogue import describe_all
 
@@ -41,6 +43,19 @@ async def get_file(name: str) -> Response:
     if (path := _FILES.get(name)) is None:
         raise Refusal(Cause.NOT_FOUND, "the page has no such file")
     return FileResponse(path, media_type=_TYPES[path.suffix], headers=_HEADERS)
+
+
+# The routes under /page are not part of the API, and change with the page.
+@router.get("/page/state", include_in_schema=False)
+async def get_state(request: Request, controls: Totalled, back: bool = False) -> Response:
+    await controls.player.prepare("picks")
+    return as_json(request.app.state.page.document(back))
+
+
+@router.post("/page/example", include_in_schema=False)
+async def get_example(controls: Current) -> Response:
+    with refusing("scheduler"):
+        return as_json(await play_example(controls.engine.scheduler_spec))
 
 
 @router.get(

@@ -70,6 +70,23 @@ CLOSING = {503: "Shutting down"}
 UNKNOWN_ID = {404: "Not pending, and not in the history"}
 
 
+def _examples(bodies: dict[str, Any]) -> Any:
+    """Offer these in /docs, which would otherwise make up a body from every key at once."""
+    return Body(openapi_examples={name: {"value": body} for name, body in bodies.items()})
+
+
+_CHANGES = _examples(
+    {
+        "Pause the clock": {"paused": True},
+        "Resume": {"paused": False},
+        "Change the scheduler": {"scheduler": "edf"},
+        "Add delay and loss": {"delay": "50ms", "loss": "2%"},
+        "An outage of 5 seconds": {"scenario": "5s down; 1s up"},
+    }
+)
+_STEPS = _examples({"One slot": {"slots": 1}, "A tenth of a second": {"ms": 100}})
+
+
 @router.get(
     "/v1/packets/{id:text}",
     summary="See what became of a packet",
@@ -119,7 +136,7 @@ async def get_port(controls: Totalled) -> Any:
     response_model=models.PortStatus,
     responses=errors(BAD_BODY | CLOSING | {409: "This kind of link has no such setting"}),
 )
-async def change_port(change: models.Change, controls: Totalled) -> Any:
+async def change_port(change: Annotated[models.Change, _CHANGES], controls: Totalled) -> Any:
     """If any key is refused, nothing changes. Pending packets stay."""
     await control.change(controls.player, **change.model_dump())
     await controls.player.prepare("totals")  # A change of scheduler can take seconds.
@@ -153,8 +170,8 @@ async def reset_connections(controls: Current) -> models.ResetConnections:
     response_model=models.Stepped,
     responses=errors(BAD_BODY | {409: "The clock is running"}),
 )
-async def step_clock(controls: AsItIs, step: Annotated[models.Step | None, Body()] = None) -> Any:
-    """Give slots or milliseconds. With no body, the clock moves by one slot."""
+async def step_clock(controls: AsItIs, step: Annotated[models.Step | None, _STEPS] = None) -> Any:
+    """Pause a running clock first, with `PATCH /v1/port`. With no body, it moves by one slot."""
     step = step or models.Step()
     if {"slots", "ms"} <= step.model_fields_set:
         raise Refusal(Cause.INVALID, "give slots or ms, not both", "ms")
@@ -200,7 +217,10 @@ class _HubStream(EventStream):
     responses=errors({429: "Too many"}),
 )
 async def stream_events(controls: Current) -> Response:
-    """Server-sent events: `transmitted`, `dropped`, `lost`, and `gap` if the reader missed some."""
+    """Server-sent events: `transmitted`, `dropped`, `lost`, and `gap` if the reader missed some.
+
+    The answer never ends, so this page cannot show it. Use `curl -N`.
+    """
     return _HubStream(controls.monitor.events)
 
 

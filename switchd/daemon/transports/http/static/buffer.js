@@ -1,9 +1,9 @@
 // The buffer plot, and the table of what may be sent next.
 
 import { OTHERS, colourOf, flowColours } from "./colours.js";
-import { byId, legendKey, number, percent, row, say, whole } from "./dom.js";
+import { byId, fill, legendKey, listed, number, percent, row, say, short, whole } from "./dom.js";
 import { Plot, linearScale, logScale } from "./plot.js";
-import { countsBytes, milliseconds, span, worth } from "./units.js";
+import { countsBytes, countsTime, milliseconds, span, timeUnit, worth } from "./units.js";
 
 const TABLE_ROWS = 6;
 const MOST_LABELS = 9;
@@ -19,7 +19,11 @@ function steadyAxis(smallestStep) {
     return isSkewed ? logScale(sorted[0], top) : linearScale(0, 1.03 * top, smallestStep);
   };
 }
-const [across, up] = [steadyAxis(1), steadyAxis(0)];
+let across, up, longest;
+
+export function forgetAxes() {
+  [across, up, longest] = [steadyAxis(1), steadyAxis(0), 0];
+}
 
 const subscript = (n) => [...String(n)].map((digit) => "₀₁₂₃₄₅₆₇₈₉"[digit]).join("");
 
@@ -30,17 +34,21 @@ function chainNames({ chain, chain_length: length }) {
 }
 
 export function showBuffer(port, view) {
-  const { sample, chain, choices, pending, last_sent: sent } = view;
+  const { sample, chain, pending, last_sent: sent } = view;
+  const choices = view.choices.filter(({ id }) => id !== view.sending?.id);
   const bytes = countsBytes(port);
-  const left = ({ deadline }) => (bytes ? milliseconds(port, deadline) : deadline);
   const shown = [...sample, ...chain, ...choices];
-  const marks = [[view.sending, "on the link"], [sent?.deadline >= 0 && sent, "just sent"]].filter(([packet]) => packet);
+  const marks = [[view.sending, "on the link"], [sent?.deadline >= 0 && sent, "last sent"]].filter(([packet]) => packet);
   const all = [...shown, ...marks.map(([packet]) => packet)];
-  const titles = bytes ? ["milliseconds left", "weight for each kB left"] : ["slots left", "weight"];
+  // The unit only grows, and is one smaller than fits, since the axis has whole steps.
+  longest = Math.max(longest, ...all.map(({ deadline }) => milliseconds(port, deadline)));
+  const [unit, length] = countsTime(port) ? timeUnit(longest / 5) : ["slots"];
+  const left = ({ deadline }) => (length ? milliseconds(port, deadline) / length : deadline);
+  const titles = [length ? `time left, in ${unit}` : "slots left", bytes ? "weight for each kB left" : "weight"];
   const plot = new Plot(byId("buffer"), across(all.map(left)), up(all.map(worth)), ...titles);
   const at = (packet) => plot.at(left(packet), worth(packet));
 
-  if (!pending) plot.text("Nothing is pending. Inject some packets, or start the example.", plot.middle);
+  if (!pending) plot.text("Nothing is pending.", plot.middle);
   plot.path(chain.map(at));
   const byColour = Map.groupBy(shown, (packet) => colourOf(packet.flow));
   for (const [colour, packets] of byColour) plot.dots(packets.map(at), colour, pending > 300 ? 2 : 4);
@@ -58,24 +66,40 @@ export function showBuffer(port, view) {
 
   const keys = [...flowColours].map(([flow, colour]) => legendKey(flow, colour));
   if (byColour.has(OTHERS)) keys.push(legendKey("other flows", OTHERS));
-  byId("flows").replaceChildren(...keys);
+  fill(byId("flows"), keys);
   const part = `a sample of ${whole(pending)} packets; chain of ${whole(view.chain_length)}`;
   const waiting = pending - (view.sending ? 1 : 0);
   say("sampled", sample.length < waiting || chain.length < view.chain_length ? part : "");
-  for (const word of document.querySelectorAll(".best")) word.textContent = bytes ? "most valuable" : "heaviest";
+  for (const word of document.querySelectorAll(".best")) word.textContent = bytes ? "densest" : "heaviest";
   showChoices(port, view, names);
 }
 
-function showChoices(port, { chain, choices, last_sent: sent }, names) {
-  const cells = ({ id, flow, weight, deadline }) => [id, flow, number(weight), deadline < 0 ? "–" : span(port, deadline)];
-  const listed = [...choices, ...chain.filter((packet) => !packet.probability)].slice(0, TABLE_ROWS);
-  const rows = listed
-    .sort((a, b) => worth(b) - worth(a))
-    .map((packet) => {
-      const chance = packet.probability === null ? "–" : percent(packet.probability);
-      return row([names.get(packet.id) ?? "", ...cells(packet), chance]);
-    });
-  byId("choices").replaceChildren(...rows);
-  byId("just-sent").replaceChildren(...(sent ? [row(["", ...cells(sent), "just sent"])] : []));
-  say("left-heading", countsBytes(port) ? "Time left" : "Slots left");
+function showChoices(port, { chain, choices, sending, last_sent: sent }, names) {
+  const bytes = countsBytes(port);
+  function rowOf(packet, chance, name = "") {
+    const { id, flow, weight, deadline } = packet;
+    const left = deadline < 0 ? "–" : span(port, deadline);
+    return row([name, id, legendKey(flow, colourOf(flow)), number(weight), ...(bytes ? [short(worth(packet))] : []), left, chance]);
+  }
+  const densestFirst = choices.slice(0, TABLE_ROWS).sort((a, b) => worth(b) - worth(a));
+  const likely = [...densestFirst, ...chain.filter((packet) => !packet.probability)].slice(0, TABLE_ROWS);
+  const chanceOf = ({ probability }) => (probability === null ? "–" : percent(probability));
+  const rows = likely.map((packet) => {
+    const made = rowOf(packet, chanceOf(packet), packet.urgent ? "urgent" : names.get(packet.id));
+    // A stream keeps its order, so a pick of any of its packets goes to whatever is then at its head.
+    if (packet.id === sending?.id) {
+      made.cells[1].textContent = "next of its stream";
+      for (const cell of [...made.cells].slice(3, -1)) cell.textContent = "–";
+    }
+    return made;
+  });
+  fill(byId("choices"), rows);
+  fill(byId("just-sent"), sent ? [rowOf(sent, "last sent")] : []);
+  fill(byId("on-link"), sending ? [rowOf(sending, "on the link")] : []);
+  byId("density-heading").hidden = !bytes;
+  say("left-heading", countsTime(port) ? "Time left" : "Slots left");
+  say("about-pick", listed([
+    bytes && "Weight here means density, the weight for each kB left. A piece on the link is finished first, and any rest of its packet then competes again.",
+    !port.up && !port.uplink?.connected && "Nothing is picked while the link is down.",
+  ], " "));
 }

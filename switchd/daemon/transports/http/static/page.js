@@ -1,48 +1,68 @@
 // Polls the daemon, and shows one of three things: the port, a request for the token, or its absence.
 
-import { Refusal, call, hasToken, setToken } from "./api.js";
-import { showBuffer } from "./buffer.js";
-import { connectControls, showControls } from "./controls.js";
-import { byId, percent, say, whole } from "./dom.js";
+import { Refusal, call, hasToken, request, setToken } from "./api.js";
+import { forgetAxes, showBuffer } from "./buffer.js";
+import { flowColours } from "./colours.js";
+import { connectControls, forgetControls, showControls } from "./controls.js";
+import { byId, say, whole } from "./dom.js";
+import { exampleFrame } from "./example.js";
 import { showFlows } from "./flows.js";
-import { showHistory } from "./history.js";
+import { forgetHistory, remember, showHistory } from "./history.js";
+import { showLink, showScenario } from "./link.js";
+import { showParts } from "./parts.js";
 import { showShares } from "./shares.js";
-import { countsBytes, rate, span, time } from "./units.js";
+import { showTroubles } from "./troubles.js";
+import { countsTime, time } from "./units.js";
 
 const POLL_MS = 250;
 const RETRY_MS = 1000;
 const main = document.querySelector("main");
 let schedulers;
-let refresh = () => {};
+let run; // The real port's. It changes with a reset or a restart.
+let drawn; // The run and direction of the last drawing, which may be the example's.
 
-function aboutLink(port) {
-  const speed = countsBytes(port) ? rate(port.bandwidth_now) : `${whole(port.rate)} slots a second`;
-  const causes = port.down_by.map((cause) => ({ request: "on request", bandwidth: "at 0 bit/s" })[cause] ?? `waiting for the ${cause}`);
-  return [
-    port.up ? speed : `down, ${causes.join(" and ")}`,
-    port.delay_ms && `${time(port.delay_ms)} delay`,
-    port.jitter_ms && `${time(port.jitter_ms)} jitter`,
-    port.loss && `${percent(port.loss, 1)} loss`,
-  ].filter(Boolean).join(", ");
+function showWays(ways) {
+  const rows = byId("ways").children;
+  while (rows.length > ways.length) rows[rows.length - 1].remove();
+  while (rows.length < ways.length) byId("ways").append(byId("way").content.cloneNode(true));
+  for (const [way, port] of ways.entries()) {
+    const [flows, shares] = rows[way].children;
+    say(flows.querySelector(".link b"), ways.length === 1 ? "Link" : way ? "Way back" : "Way out");
+    showLink(flows.querySelector(".link span"), port);
+    showFlows(flows, port);
+    showShares(shares, port, way);
+  }
 }
 
-function showStatus(port) {
+function show(real) {
+  const [port] = real.ways;
+  if (real.run !== run) {
+    forgetControls();
+    forgetHistory();
+    run = real.run;
+  }
   document.title = `switchd ${port.name}`;
   say("name", port.name);
   say("state", port.clock === "manual" ? "manual clock" : port.paused ? "paused" : "running");
-  say("slot-heading", countsBytes(port) ? "Time" : "Slot");
-  say("slot", span(port, port.slot));
-  say("link", aboutLink(port));
-  byId("link").className = port.up ? "" : "failed";
-  say("pending", whole(port.pending.packets));
-  const troubles = [
-    port.scheduler_error && `Mix-R has taken over: ${port.scheduler_error}`,
-    ...Object.values(port.shadows).map(({ error }) => error && `A shadow goes on as Mix-R: ${error}`),
-    port.mqtt && !port.mqtt.connected && `No connection to ${port.mqtt.broker}: ${port.mqtt.error ?? "connecting"}`,
-    port.recording?.error && `The recording has stopped: ${port.recording.error}`,
-  ].filter(Boolean);
-  say("trouble", troubles.join("\n"));
-  byId("trouble").hidden = !troubles.length;
+  say("slot", countsTime(port) ? `time ${time(real.time_ms)}` : `slot ${whole(port.slot)}`);
+  showTroubles(real.ways);
+  showControls(real, schedulers);
+  real.ways.forEach(remember);
+
+  const state = exampleFrame() ?? real;
+  const shown = state.ways[state.shown];
+  if (state.run !== drawn?.run) flowColours.clear();
+  if (state.run !== drawn?.run || state.shown !== drawn.shown) forgetAxes();
+  drawn = state;
+  main.classList.toggle("in-example", state !== real);
+  byId("example-bar").hidden = state === real;
+  byId("direction").hidden = state.ways.length === 1;
+  showScenario(state);
+  showWays(state.ways);
+  showParts(state.ways);
+  showBuffer(shown, state.buffer);
+  say("rule", schedulers.find(({ name }) => name === shown.scheduler.split(":")[0])?.rule ?? "");
+  if (state === real) showHistory(shown, state.shown);
 }
 
 function showAbsence(error) {
@@ -50,44 +70,68 @@ function showAbsence(error) {
   const needsToken = isRefused && error.status === 401;
   const wasAsking = !byId("login").hidden;
   say("state", needsToken ? "locked" : "disconnected");
-  say("gone", isRefused ? error.message : "The daemon does not answer. The page keeps trying.");
+  say("gone", isRefused ? error.message : "The daemon does not answer, so what is shown is old. The page keeps trying.");
   say("login-result", needsToken && hasToken() ? "That token was refused." : "");
   byId("gone").hidden = needsToken;
   byId("login").hidden = !needsToken;
-  main.className = "stale";
+  main.classList.add("stale");
   if (needsToken && !wasAsking) byId("token").focus();
 }
 
 async function poll() {
-  let port, view;
+  let state;
   try {
-    schedulers ??= await call("GET", "schedulers");
-    [port, view] = await Promise.all([call("GET", "port"), call("GET", "buffer")]);
+    state = await call("GET", `page/state?back=${byId("show-back").checked}`);
+    if (state.run !== run) schedulers = await call("GET", "v1/schedulers");
   } catch (error) {
     showAbsence(error);
     return RETRY_MS;
   }
   byId("gone").hidden = byId("login").hidden = true;
-  [main.hidden, main.className] = [false, ""];
-  showStatus(port);
-  showControls(port, schedulers);
-  showFlows(port);
-  showBuffer(port, view);
-  showHistory(port);
-  showShares(port);
+  main.hidden = false;
+  main.classList.remove("stale");
+  show(state);
   return POLL_MS;
 }
 
-connectControls(() => refresh());
+let timer;
+let polling = Promise.resolve();
+
+// One request at a time, so that a slow daemon is not buried under them.
+function refresh() {
+  polling = polling.then(async () => {
+    clearTimeout(timer);
+    let wait = RETRY_MS;
+    try {
+      if (!document.hidden) wait = await poll();
+    } catch (error) {
+      showAbsence(new Refusal(0, `The page cannot show this port. Try reloading it. (${error})`));
+      reportError(error);
+    }
+    timer = setTimeout(refresh, wait);
+  });
+  return polling;
+}
+
+// A link cannot carry the token, so the page fetches the text itself.
+async function openMetrics(event) {
+  if (!hasToken() && byId("login").hidden) return;
+  event.preventDefault();
+  try {
+    location.assign(URL.createObjectURL(await (await request("GET", "metrics")).blob()));
+  } catch (error) {
+    showAbsence(error);
+    byId("token").focus();
+  }
+}
+
+connectControls(refresh);
+byId("metrics").addEventListener("click", openMetrics);
+byId("direction").addEventListener("change", refresh);
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
   setToken(byId("token").value);
   byId("token").value = "";
   refresh();
 });
-
-// One request at a time, so that a slow daemon is not buried under them.
-for (;;) {
-  const wait = document.hidden ? RETRY_MS : await poll();
-  await new Promise((wake) => setTimeout((refresh = wake), wait));
-}
+refresh();
