@@ -16,6 +16,7 @@ import psutil
 
 from benchmarks import paths
 from benchmarks.live import running
+from benchmarks.offline import RELEASE, builds
 from benchmarks.paths import receive
 from switchd.core.text.units import format_rate
 from switchd.traffic.classes import ip_headers
@@ -171,13 +172,15 @@ def packet_rates(ours, bare, loops, folder):
     """Rounds of short runs, so that all meet the same noise. Medians are given."""
     with ExitStack() as stack:
         own = stack.enter_context(ours("--bandwidth", "10Gbit"))
-        peers = {loop: stack.enter_context(bare(folder, loop)) for loop in loops}
+        peers = {f"bare forwarder on {x}": stack.enter_context(bare(folder, x)) for x in loops}
+        release = builds(folder)[RELEASE]
+        peers[RELEASE] = stack.enter_context(ours("--bandwidth", "10Gbit", build=release))
         rounds = [[flood(route) for route in (own, *peers.values())] for _ in range(5)]
     rate = median(each[0][0] for each in rounds)
-    for place, loop in enumerate(peers, 1):
+    for place, peer in enumerate(peers, 1):
         wall, cpu = (median(each[0][n] / each[place][n] for each in rounds) for n in (0, 1))
         yield (
-            f"{rate:,.0f} packets/s; bare forwarder on {loop} "
+            f"{rate:,.0f} packets/s; {peer} "
             f"{median(each[place][0] for each in rounds):,.0f}; {wall:.2f}x, by CPU time {cpu:.2f}x"
         )
 

@@ -11,9 +11,9 @@ from statistics import median
 import psutil
 
 from benchmarks.load import packets, post_paced, requests_a_second, start_wrk
-from benchmarks.offline import PEERS
+from benchmarks.offline import PEERS, RELEASE, builds
 from tests.servers import Daemon, Process, accepts_connections, samples
-from tests.support import free_port
+from tests.support import SWITCHD, free_port
 
 SECONDS = 5
 
@@ -26,8 +26,10 @@ def running(process):
         process.kill()
 
 
-def daemon(*arguments, mqtt="embedded"):
-    return running(Daemon("--mqtt", mqtt, "--mqtt-port", 0, *arguments).wait_ready())
+def daemon(*arguments, mqtt="embedded", build=None):
+    """Start this switchd, or the one that is in the folder `build`."""
+    other = {"command": [*SWITCHD, "serve", "--port", 0], "cwd": build} if build else {}
+    return running(Daemon("--mqtt", mqtt, "--mqtt-port", 0, *arguments, **other).wait_ready())
 
 
 def batches(size, **kind):
@@ -41,12 +43,14 @@ def http(folder):
         running(Process([sys.executable, PEERS / "plain_route.py", port], folder)) as plain,
         daemon() as usual,
         daemon("--rate", 50_000, mqtt="off") as fast,
+        daemon("--rate", 50_000, mqtt="off", build=builds(folder)[RELEASE]) as released,
     ):
         plain.wait_until(lambda: accepts_connections(port))
         runs = [
             ("one packet a request", usual.port, single, 1),
             ("batches of 500", usual.port, batches(500), 500),
             ("batches of 500, at 50,000 slots/s with MQTT off", fast.port, batches(500), 500),
+            (f"the same on {RELEASE}", released.port, batches(500), 500),
         ]
         rounds = [
             [
@@ -81,12 +85,12 @@ def p99_lateness(port):
             return low + (high - low) * (wanted - below) / (within - below)
 
 
-def clock_at(rate, mqtt):
+def clock_at(rate, mqtt, build=None):
     """Whether slots and transmissions both kept up with the time, and a line that says how well."""
     # Deadlines of 40 to 80 ms keep the buffer from running dry between batches.
     size = min(500, rate // 40)
     load = batches(size, shortest=rate // 25, longest=rate // 12, weights=8)
-    with daemon("--rate", rate, mqtt=mqtt) as port, ThreadPoolExecutor() as pool:
+    with daemon("--rate", rate, mqtt=mqtt, build=build) as port, ThreadPoolExecutor() as pool:
 
         def reading():
             """An answer is of some moment within its request, so the quickest is taken."""
@@ -94,10 +98,10 @@ def clock_at(rate, mqtt):
             before, status, after = min(tries, key=lambda one: one[2] - one[0])
             return (before + after) / 2, status
 
-        posting = pool.submit(post_paced, port.port, load, 1.5 * rate / size, 2 * SECONDS + 2)
+        posting = pool.submit(post_paced, port.port, load, 1.5 * rate / size, SECONDS + 2)
         time.sleep(1)
         start, first = reading()
-        time.sleep(2 * SECONDS)
+        time.sleep(SECONDS)
         end, last = reading()
         posting.result()
         lateness = p99_lateness(port)
@@ -114,27 +118,31 @@ def clock_at(rate, mqtt):
     )
 
 
-def clock(folder):
-    for rate in (50_000, 100_000):
-        yield clock_at(rate, "off")[1]
+def search_rates(rate, mqtt, build):
+    """Double the rate until it fails, and then bisect to 10%. Returns the last that held."""
+    held, failed, lines = None, None, {}
+    while not (held and failed and failed <= 1.1 * held):
+        for _ in range(2):  # One hiccup of the machine is enough to fail a try.
+            holds, lines[rate] = clock_at(rate, mqtt, build)
+            if holds:
+                break
+        held, failed = (rate, failed) if holds else (held, rate)
+        rate = int(round((held * failed) ** 0.5, -2)) if held and failed else rate * 2
+        if not held:
+            rate = failed // 2
+            assert rate >= 1000, lines
+    return held, f"holds {lines[held]}; fails {lines[failed]}"
 
 
 def highest_rate(folder):
-    for mqtt, rates in (
-        ("off", range(20_000, 200_001, 5000)),
-        ("embedded", range(3000, 50_001, 1000)),
-    ):
-        best = None
-        for rate in rates:
-            for _ in range(2):  # One hiccup of the machine is enough to fail a try.
-                holds, line = clock_at(rate, mqtt)
-                if holds:
-                    break
-            else:
-                break
-            best = line
-        yield f"holds: {best}"
-        yield f"fails: {line}"
+    before, line = search_rates(25_000, "off", builds(folder)[RELEASE])
+    yield f"{RELEASE} {line}"
+    rate, line = search_rates(100_000, "off", None)
+    yield f"{line}; {rate / before:.2f}x"
+
+
+def highest_rate_with_mqtt(folder):
+    yield search_rates(6000, "embedded", None)[1]
 
 
 def lateness(folder):
@@ -187,4 +195,4 @@ def memory(folder):
     yield ", ".join(sizes)
 
 
-BENCHMARKS = [http, clock, highest_rate, lateness, idle, memory]
+BENCHMARKS = [http, highest_rate, highest_rate_with_mqtt, lateness, idle, memory]

@@ -7,12 +7,12 @@ import sys
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
-from benchmarks.live import running
+from benchmarks.live import daemon, running
 from benchmarks.offline import PEERS
 from switchd.daemon.transports.ip.device import Device
 from switchd.daemon.transports.ip.namespaces import Namespace
 from tests.ip.network import FAR, NEAR, ip, namespace, run_in, within
-from tests.servers import Child, Daemon, Process
+from tests.servers import Child, Process
 
 ETHERNET_HEADER = 14
 ROUTER = "10.200.0.9"
@@ -76,12 +76,12 @@ def _bare(folder, kind, near, far, loop, **options):
 
 
 @contextmanager
-def switchd_udp(*arguments):
+def switchd_udp(*arguments, build=None):
     with udp_socket("127.0.0.1") as client, udp_socket("127.0.0.1") as server:
         relay = f"0=127.0.0.1:{server.getsockname()[1]}"
-        with running(Daemon("--udp", relay, *arguments)) as daemon:
-            client.connect(("127.0.0.1", daemon.status()["udp"]["relays"][0]["port"]))
-            yield Route(client, server, daemon, 0)
+        with daemon("--udp", relay, *arguments, mqtt="off", build=build) as forwarder:
+            client.connect(("127.0.0.1", forwarder.status()["udp"]["relays"][0]["port"]))
+            yield Route(client, server, forwarder, 0)
 
 
 @contextmanager
@@ -95,11 +95,11 @@ def bare_udp(folder, loop):
 
 
 @contextmanager
-def switchd_tun(*arguments):
+def switchd_tun(*arguments, build=None):
     with (
         two_namespaces() as names,
-        running(Daemon("--netns", ",".join(names), *arguments)) as daemon,
-        between(*names, daemon, 28) as route,
+        daemon("--netns", ",".join(names), *arguments, mqtt="off", build=build) as forwarder,
+        between(*names, forwarder, 28) as route,
     ):
         yield route
 

@@ -11,7 +11,6 @@ from typing import Any, Protocol
 from switchd.core.link.kinds import Link
 from switchd.core.link.timetable import Timetable
 from switchd.core.packet import DEFAULT_FLOW, DropReason, Packet
-from switchd.core.port.port import kernel_of
 from switchd.core.scheduler import Scheduler
 from switchd.daemon.engine.admission import Receipt
 from switchd.daemon.engine.backlog import FlowBacklog
@@ -95,7 +94,7 @@ class PortView:
     @property
     def slot(self) -> int:
         """The next slot to be played, which is behind the clock's while some are overdue."""
-        return self._engine.port.slot
+        return self._engine.run.slot
 
     def wire_delay(self) -> int:
         """Return the delay that is in force, in nanoseconds and before jitter."""
@@ -103,7 +102,7 @@ class PortView:
 
     def offered_within(self, slots: int) -> int:
         """Return the bytes, or on a slot link the packets, that the next slots can carry."""
-        link = kernel_of(self._engine.port).transmitter
+        link = self._engine.run.kernel.transmitter
         return link.supply.before(link.slot + slots) - link.begin
 
     def free_space(self) -> tuple[int, int]:
@@ -124,7 +123,7 @@ class PortView:
 
     def has_urgent(self) -> bool:
         """Say whether an urgent packet is on the link, or waits only for the link."""
-        return self._engine.port.has_urgent
+        return self._engine.run.kernel.backlog.has_urgent()
 
     def backlogs(self) -> dict[str, FlowBacklog]:
         return self._engine.run.backlogs.by_flow()

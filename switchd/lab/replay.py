@@ -109,10 +109,10 @@ class _Run:
                 event.stream,
                 event.in_order,
                 event.replaces,
-                event.held,
-                event.urgent,
-                event.newest_first,
-                event.every,
+                held=event.held,
+                urgent=event.urgent,
+                newest_first=event.newest_first,
+                every=event.every,
             )
         elif self._pending:
             raise _Mismatch(f"the run ends with no outcome for {quote(next(iter(self._pending)))}")

@@ -8,7 +8,7 @@ import pytest
 from switchd import InputError, Scheduler, Trace, compare, create_scheduler
 from switchd.core.link.bandwidth import SteadyBandwidth
 from switchd.core.link.kinds import ByteLink
-from switchd.core.port.port import Port
+from switchd.core.port.port import Port, kernel_of
 from switchd.schedulers.registry import BUILT_IN
 from tests.support import port_with
 
@@ -70,10 +70,10 @@ def test_it_goes_between_pieces_and_past_a_scheduler_that_idles():
     port.admit(1000, 100, id="photo", size=40)
     port.run_until(2)
     alarm = port.admit(1, 100, id="alarm", size=8, urgent=True)
-    assert port.has_urgent and port.decision() == {alarm: 1}
+    assert kernel_of(port).backlog.has_urgent() and port.decision() == {alarm: 1}
     assert port.pending.packets == 2 and port.pending.weight == 1001
     port.drain()
-    assert sent == [("alarm", 3), ("photo", 11)] and not port.has_urgent
+    assert sent == [("alarm", 3), ("photo", 11)] and not kernel_of(port).backlog.has_urgent()
     port = Port(Idler())
     port.admit(9, 5)
     alarm = port.admit(1, 5, urgent=True)

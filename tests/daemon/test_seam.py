@@ -20,7 +20,8 @@ from tests.daemon.rig import Rig
 
 class Letter(Envelope):
     def __init__(self, held=10, replaces=False, then=None):
-        self.held, self.replaces, self.then, self.outcomes = held, replaces, then, []
+        super().__init__(held)
+        self.replaces, self.then, self.outcomes = replaces, then, []
 
     def settle(self, outcome):
         self.outcomes.append(outcome)

@@ -18,6 +18,7 @@ from switchd.daemon.turns import PATIENCE, STRETCH
 from switchd.lab.replay import replay
 from switchd.protocol.errors import Refusal
 from switchd.protocol.packets import read_in_stretches, read_offers
+from switchd.version import is_compiled
 from tests.daemon.rig import Rig
 from tests.servers import assert_books_balance
 
@@ -94,6 +95,7 @@ def test_nothing_can_take_the_ids_or_the_room_of_a_batch_under_way():
     assert set(refused) == {"id", "payload"} and rig.engine.port.pending.packets == COUNT
 
 
+@pytest.mark.skipif(is_compiled(), reason="a call within compiled code cannot be watched")
 def test_the_first_overflow_of_a_batch_finds_little_left_to_search(monkeypatch):
     monkeypatch.setattr(tree, "LEAF_SIZE", 4)
     searched, of_leaf, counts = [], buffer.LIGHTEST.of_leaf, []

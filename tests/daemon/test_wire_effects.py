@@ -21,9 +21,8 @@ ALTERED = "duplicated", "reordered", "corrupted"
 
 
 class Message(Envelope):
-    held = 0
-
     def __init__(self, number, outcomes):
+        super().__init__(0)
         self.number, self.outcomes = number, outcomes
 
     def settle(self, outcome):

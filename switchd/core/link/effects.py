@@ -4,24 +4,30 @@ To add an effect, write a `Stage`, and give it a line in `STAGES`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from random import Random
+from typing import final
 
 Values = Mapping[str, float]  # The wire's settings that are in force, by name. 0 is off.
 
 
-@dataclass(slots=True)
+@final
 class Crossing:
     """What the wire does to one packet. Times are in nanoseconds."""
 
-    transit: int = 0  # From leaving the port to arriving.
-    pieces: int = 1  # Each can be lost or damaged on its own, and takes the packet with it.
-    sequenced: bool = False  # Its protocol delivers once and in order, whatever the wire does.
-    lost_pieces: int = 0
-    damage: float | None = None  # Where a bit is flipped, as a share of the packet's length.
-    early: bool = False  # It may skip the delay, to overtake those that are on their way.
-    copies: int = 0  # They arrive straight after it.
-    arrival: int | None = None  # None if it is lost.
+    __slots__ = (
+        *("arrival", "copies", "damage", "early", "lost_pieces", "pieces", "sequenced"),
+        "transit",
+    )
+
+    def __init__(self, transit: int = 0, pieces: int = 1, sequenced: bool = False) -> None:
+        self.transit = transit  # From leaving the port to arriving.
+        self.pieces = pieces  # Each can be lost or damaged alone, and takes the packet with it.
+        self.sequenced = sequenced  # Its protocol delivers once and in order, whatever happens.
+        self.lost_pieces = 0
+        self.damage: float | None = None  # Where a bit is flipped, as a share of the length.
+        self.early = False  # It may skip the delay, to overtake those that are on their way.
+        self.copies = 0  # They arrive straight after it.
+        self.arrival: int | None = None  # None if it is lost.
 
     @property
     def is_intact(self) -> bool:

@@ -28,13 +28,15 @@ class Steady:
     def __init__(self, rate: float | Fraction) -> None:
         exact = Fraction(str(rate))  # 0.1 means a tenth, not the double next to it.
         self.rate = float(exact)
-        self._slots, self._span = exact.numerator, exact.denominator * SECOND
+        # So many slots take so many nanoseconds. In lowest terms, products stay machine-sized.
+        self._span, self._slots = (SECOND / exact).as_integer_ratio()
 
     def slots_by(self, time: int) -> int:
-        return time * self._slots // self._span
+        spans, rest = time // self._span, time % self._span
+        return spans * self._slots + rest * self._slots // self._span
 
     def time_of(self, slot: int) -> int:
-        return -(-(slot + 1) * self._span // self._slots)
+        return ((slot + 1) * self._span + self._slots - 1) // self._slots
 
     def slots_within(self, span: int, time: int, slot: int) -> int:
         return span * self._slots // self._span

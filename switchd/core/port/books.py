@@ -111,6 +111,11 @@ class Ledger:
             page = self._pages[packet.flow] = self.flows.page_for(packet.flow)
         return page
 
+    def flow_of(self, packet: Packet) -> str:
+        """Return the name under which an admitted packet is counted: its flow, or `other`."""
+        flow: str = packet.flow
+        return flow if flow in self.flows else OTHER_FLOW
+
     @property
     def received(self) -> Tally:
         return self.flows.total([page.received for page in self.flows.values()])

@@ -127,13 +127,6 @@ class Port:
         return self._kernel.backlog.count()
 
     @property
-    def has_urgent(self) -> bool:
-        """Whether an urgent packet is on the link, or waits only for the link."""
-        backlog = self._kernel.backlog
-        is_sending = backlog.sending is not None and backlog.sending.urgent
-        return is_sending or backlog.aside.next_urgent() is not None
-
-    @property
     def sending(self) -> Packet | None:
         """The packet of which a piece is on the link, as it was admitted."""
         part = self._kernel.backlog.sending
@@ -150,6 +143,7 @@ class Port:
         stream: Hashable = None,
         in_order: bool = False,
         replaces: bool = False,
+        *,
         held: int = 0,
         urgent: bool = False,
         newest_first: bool = False,

@@ -92,6 +92,11 @@ class Backlog:
     def _has_begun(self, part: Packet) -> bool:
         return part is self.sending or part.remaining != part.whole.remaining
 
+    def has_urgent(self) -> bool:
+        """Say whether an urgent packet is on the link, or waits only for the link."""
+        is_sending = self.sending is not None and self.sending.urgent
+        return is_sending or self.aside.next_urgent() is not None
+
     def next_urgent(self) -> Packet | None:
         """The urgent part that must go next, if one may go."""
         part = self.aside.next_urgent()

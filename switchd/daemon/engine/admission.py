@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from math import ceil
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from msgspec import UNSET
 from msgspec.json import encode
@@ -10,7 +10,6 @@ from msgspec.json import encode
 from switchd.core.errors import quote
 from switchd.core.link.timetable import MILLISECOND
 from switchd.core.packet import MAX_DEADLINE, Packet
-from switchd.core.port.port import kernel_of
 from switchd.daemon.engine.clock import Clock
 from switchd.daemon.engine.envelope import Envelope, JsonEnvelope
 from switchd.daemon.engine.link_state import LinkState
@@ -19,7 +18,7 @@ from switchd.protocol.errors import Cause, Refusal
 from switchd.protocol.packets import Offer, position
 from switchd.traffic.recording.format import slot_length
 
-_HORIZON = 10**8  # Slots, so many that the piece on the link does not count.
+_HORIZON: Final = 10**8  # Slots, so many that the piece on the link does not count.
 _NO_SIZE = (
     "this link counts bytes, so a packet needs a size or a payload; "
     "or serve with --size for packets that have neither"
@@ -40,27 +39,31 @@ class Admission:
         self._run = run
         self._room = 0  # The bytes that the link was last expected to carry in `_HORIZON`.
         self._counts_bytes = link.model.counts_bytes
-        self._port, self._index, self._wire = run.port, run.index, run.delivery.wire
+        self._index, self._wire = run.index, run.delivery.wire
+        self._intake, self._transmitter = run.kernel.intake, run.kernel.transmitter
+        self._margin_for = (0, 0.0)  # The delay and the rate from which the margin was worked out.
 
     def _follow_delay(self) -> None:
         """Have the port take the delay that is now in force off the deadlines of arrivals."""
-        now = self._clock.start_time(self._port.slot)
-        delay = self._wire.settings_at(now)[0]
-        slots = ceil(delay / slot_length(self._clock.timetable.rate))
-        kernel_of(self._port).transmitter.margin = slots
+        delay = self._wire.settings_at(self._clock.start_time(self._run.slot))[0]
+        rate = self._clock.timetable.rate
+        if (delay, rate) != self._margin_for:
+            self._margin_for = delay, rate
+            self._transmitter.margin = ceil(delay / slot_length(rate))
 
     def slots_within(self, milliseconds: float) -> int:
         span = round(milliseconds * MILLISECOND)
-        return min(self._clock.slots_within(span, self._port.slot), MAX_DEADLINE)
+        return min(self._clock.slots_within(span, self._run.slot), MAX_DEADLINE)
 
     def slots_to_send(self, size: int) -> int:
         """Return the slots that so many bytes take, at the rate that the port now expects.
 
         While the link offers nothing, the last rate stands. Before there is one, this is 0.
         """
-        port = self._port
-        self._room = port.buffer.room(port.slot + _HORIZON) or self._room
-        return -(-size * _HORIZON // self._room) if self._room else 0
+        room = self._transmitter.room(self._run.slot + _HORIZON)
+        if room > 0:
+            self._room = room
+        return min((size * _HORIZON - 1) // self._room + 1, MAX_DEADLINE) if self._room else 0
 
     def admit_message(
         self,
@@ -75,8 +78,8 @@ class Admission:
         if self._link.counts_delay:
             self._follow_delay()
         size = envelope.size_with(size)
-        return self._port.admit(
-            weight, deadline, flow, self._index.new_id(), envelope, size or 1, stream,
+        return self._intake.admit(
+            float(weight), deadline, flow, self._index.new_id(), envelope, size or 1, stream,
             envelope.in_order, envelope.replaces, envelope.held,
             envelope.urgent, envelope.newest_first, envelope.every,
         )  # fmt: skip
@@ -91,8 +94,8 @@ class Admission:
         if not evicts:
             self.check_room(held)
         self.admit_checked(offers, ids := self.ids_for(offers, taken), flow)
-        kept = sum(map(self._index.pending.__contains__, ids))
-        return Receipt(self._port.slot, ids, len(ids) - kept)
+        dropped = [id for id in ids if id not in self._index.pending]
+        return Receipt(self._run.slot, ids, len(dropped))
 
     def check(self, offers: list[Offer], first: int | None, taken: set[str]) -> int:
         """Raise Refusal for what this port cannot take. Returns the bytes that the rest will hold.
@@ -127,7 +130,7 @@ class Admission:
     def admit_checked(self, offers: list[Offer], ids: list[str], flow: str) -> None:
         if self._link.counts_delay:
             self._follow_delay()
-        admit = self._port.admit
+        intake = self._intake
         for offer, id in zip(offers, ids, strict=True):
             deadline = offer.deadline
             if (
@@ -138,10 +141,12 @@ class Admission:
                 or self._counts_bytes
             ):
                 slots, envelope = self._deadline_and_envelope(offer)
-                size, held = self._size(envelope), envelope.held
-                admit(offer.weight, slots, offer.flow or flow, id, envelope, size, held=held)
+                intake.admit(
+                    offer.weight, slots, offer.flow or flow, id, envelope, self._size(envelope),
+                    held=envelope.held,
+                )  # fmt: skip
             else:
-                admit(offer.weight, int(deadline), offer.flow or flow, id)
+                intake.admit(offer.weight, int(deadline), offer.flow or flow, id)
 
     def _size(self, envelope: JsonEnvelope) -> int | None:
         if self._counts_bytes:
@@ -157,7 +162,7 @@ class Admission:
         else:
             milliseconds = offer.deadline_ms or 0
             deadline = self.slots_within(milliseconds)
-            due = self._clock.stamp(self._port.slot) + round(milliseconds * MILLISECOND)
+            due = self._clock.stamp(self._run.slot) + round(milliseconds * MILLISECOND)
         body = None if offer.payload is UNSET else bytes(offer.payload)
         hops = _hops(offer) if offer.hops else b""
         return deadline, JsonEnvelope(body, due, hops, int(offer.size) if offer.size else None)

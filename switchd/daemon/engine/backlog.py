@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from switchd.core.link.timetable import SECOND
 from switchd.core.packet import Packet
-from switchd.core.port.books import OTHER_FLOW, Tally
-from switchd.core.port.port import Port
+from switchd.core.port.books import Tally
+from switchd.core.port.port import Port, kernel_of
 from switchd.daemon.engine.clock import Clock
 from switchd.daemon.engine.index import PacketIndex
 
@@ -26,7 +26,7 @@ class Backlogs:
         self, port: Port, index: PacketIndex, clock: Clock, lost_on_wire: Mapping[str, Tally]
     ) -> None:
         self._port, self._index, self._clock = port, index, clock
-        self._lost_on_wire = lost_on_wire
+        self._ledger, self._lost_on_wire = kernel_of(port).ledger, lost_on_wire
         # By flow, the slot in which each packet arrived, by its number.
         self._unconfirmed: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self._undelivered: Counter[str] = Counter()
@@ -36,7 +36,7 @@ class Backlogs:
 
     def await_confirmation(self, packet: Packet) -> Callable[[str | None], None]:
         """Keep counting a packet that has left. Returns what to call with its loss, or None."""
-        flow, number = self._page(packet), packet.number
+        flow, number = self._ledger.flow_of(packet), packet.number
         self._unconfirmed[flow][number] = packet.arrival
 
         def settle(loss: str | None) -> None:
@@ -74,7 +74,7 @@ class Backlogs:
                 found[flow] = packet
         if missing := flows - found.keys():
             for packet in pending.values():
-                if packet.flow not in found and (flow := self._page(packet)) in missing:
+                if packet.flow not in found and (flow := self._ledger.flow_of(packet)) in missing:
                     found[flow] = packet
                     missing.remove(flow)
                     if not missing:
@@ -85,6 +85,3 @@ class Backlogs:
     def _age(self, number: int, arrival: int) -> float:
         in_this_run = max(0, self._clock.time() - self._clock.start_time(arrival)) / SECOND
         return in_this_run + self.waited_before.get(number, 0)
-
-    def _page(self, packet: Packet) -> str:
-        return packet.flow if packet.flow in self._port.flows else OTHER_FLOW

@@ -8,8 +8,8 @@ from switchd.core.link.effects import Crossing
 from switchd.core.link.wire import Wire
 from switchd.core.link.wire_driver import LossCause, WireDriver
 from switchd.core.packet import Packet
-from switchd.core.port.books import OTHER_FLOW, Tally
-from switchd.core.port.port import Port
+from switchd.core.port.books import Tally
+from switchd.core.port.port import Port, kernel_of
 from switchd.daemon.engine.clock import Clock
 from switchd.daemon.engine.envelope import (
     Envelope,
@@ -32,8 +32,8 @@ class Delivery:
     """Carries a port's packets over its wire. transmitted = arrived + on the wire + lost."""
 
     def __init__(self, port: Port, link: LinkState, clock: Clock, on: Listeners) -> None:
-        self._port, self._link, self._on = port, link, on
-        self._start_of = clock.start_time
+        self._ledger, self._link, self._clock, self._on = kernel_of(port).ledger, link, clock, on
+        self._mtu = link.model.mtu
         self.wire: Wire[tuple[Carried, Crossing]] = Wire(seed=port.seed)
         self.driver: WireDriver[Carried] = WireDriver(self.wire, clock.start_time, self._settle)
         self.arrivals = Arrivals(exact=False)
@@ -60,7 +60,7 @@ class Delivery:
     def _warn_of_whole_loss(self, packet: Packet, slot: int) -> None:
         link = self._link.model
         is_due = not link.carried_by and "pieces" not in self._ignored
-        if is_due and self.wire.settings_at(self._start_of(slot))[1]:
+        if is_due and self.wire.settings_at(self._clock.start_time(slot))[1]:
             self._ignored.add("pieces")
             log.warning("%s", whole_loss_doubt(packet.remaining, link.mtu))
 
@@ -74,12 +74,12 @@ class Delivery:
 
     def send(self, packet: Packet, slot: int) -> None:
         """Put a packet on the wire that was transmitted in this slot."""
-        envelope = packet.payload
+        envelope: Envelope | None = packet.payload
         held = 0 if envelope is None else envelope.held
         sequenced = not self.driver.is_direct and self.is_sequenced(packet)
         if sequenced:
             self._warn_of_ignored()
-        if packet.remaining > self._link.model.mtu:
+        if packet.remaining > self._mtu:
             self._warn_of_whole_loss(packet, slot)
         crossing = self.driver.send((packet, slot), held, slot, packet.remaining, sequenced)
         if crossing.is_altered:
@@ -90,7 +90,8 @@ class Delivery:
         """Tell whether the wire must neither reorder nor duplicate this packet."""
         if _is_json(packet):
             return self._link.has_uplink
-        return bool(packet.payload.sequenced)
+        envelope: Envelope = packet.payload
+        return envelope.sequenced
 
     def _warn_of_ignored(self) -> None:
         for name in ("duplicate", "reorder"):
@@ -109,7 +110,8 @@ class Delivery:
         if cause is not None:
             return self._lose(packet, cause, slot, crossing)
         self._count_arrival(packet, slot, crossing.transit)
-        on, envelope = self._on, packet.payload
+        on = self._on
+        envelope: Envelope | None = packet.payload
         self.duplicated += crossing.copies
         for listener in on.arrive:
             listener(packet, slot)
@@ -120,13 +122,13 @@ class Delivery:
                 on.output(packet, slot, crossing.transit)
 
     def _count_arrival(self, packet: Packet, slot: int, transit: int) -> None:
-        start_of = self._start_of
-        latency = start_of(slot + 1) - start_of(packet.arrival) + transit
-        flow = packet.flow if packet.flow in self._port.flows else OTHER_FLOW
-        self.arrivals.add(flow, latency, not transit or is_in_time(packet, latency, start_of))
+        clock = self._clock
+        latency = clock.start_time(slot + 1) - clock.start_time(packet.arrival) + transit
+        in_time = not transit or is_in_time(packet, latency, clock.start_time)
+        self.arrivals.add(self._ledger.flow_of(packet), latency, in_time)
 
     def _lose(self, packet: Packet, cause: LossCause, slot: int, crossing: Crossing) -> None:
-        tally = self.lost[packet.flow if packet.flow in self._port.flows else OTHER_FLOW]
+        tally = self.lost[self._ledger.flow_of(packet)]
         tally.packets += 1
         tally.weight += packet.weight
         if tally.bytes is not None:

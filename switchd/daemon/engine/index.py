@@ -1,14 +1,27 @@
 """Packets by id: those that are pending, and what became of the latest that are not."""
 
 from collections import deque
-from typing import Any
+from typing import Any, Final, final
+
+from mypy_extensions import mypyc_attr
 
 from switchd.core.packet import DropReason, Packet
 from switchd.protocol.limits import HISTORY_PACKETS
 
-# A plain tuple of numbers and text keeps no payload alive, and costs the garbage collector nothing.
-_Entry = tuple[int, float, int, str, int | None, DropReason | None, int | None]
-GENERATIONS = 10  # Dropping one whole is cheaper than keeping an order, and a small one is quick.
+# Dropping one whole is cheaper than keeping an order, and a small one is quick.
+GENERATIONS: Final = 10
+
+
+@final
+@mypyc_attr(acyclic=True)
+class _Entry:
+    """What is remembered of a packet. It keeps no payload alive."""
+
+    __slots__ = ("arrival", "expires", "flow", "reason", "size", "slot", "weight")
+
+    def __init__(self, packet: Packet, reason: DropReason | None, slot: int) -> None:
+        self.expires, self.weight, self.arrival = packet.expires, packet.weight, packet.arrival
+        self.flow, self.size, self.reason, self.slot = packet.flow, packet.size, reason, slot
 
 
 class PacketIndex:
@@ -45,7 +58,7 @@ class PacketIndex:
     def settle(self, packet: Packet, reason: DropReason | None, slot: int) -> None:
         id, recent = packet.id, self._recent
         del self.pending[id]
-        recent[id] = _entry(packet, reason, slot)
+        recent[id] = _Entry(packet, reason, slot)
         if len(recent) * GENERATIONS >= HISTORY_PACKETS:
             self._older.appendleft(recent)
             self._recent = {}
@@ -55,25 +68,20 @@ class PacketIndex:
     def describe(self, id: str) -> dict[str, Any] | None:
         entry: _Entry | None
         if packet := self.pending.get(id):
-            entry = _entry(packet, None, None)
+            entry = _Entry(packet, None, 0)
         else:
             entry = next((x[id] for x in (self._recent, *self._older) if id in x), None)
         if entry is None:
             return None
-        expires, weight, arrival, flow, size, reason, slot = entry
         state = {
             "id": id,
-            "state": "pending" if packet else "dropped" if reason else "transmitted",
-            "reason": reason,
-            "arrival": arrival,
-            "slot": slot,
-            "weight": weight,
-            "deadline": expires - arrival,
-            "expires": expires,
-            "flow": flow,
+            "state": "pending" if packet else "dropped" if entry.reason else "transmitted",
+            "reason": entry.reason,
+            "arrival": entry.arrival,
+            "slot": None if packet else entry.slot,
+            "weight": entry.weight,
+            "deadline": entry.expires - entry.arrival,
+            "expires": entry.expires,
+            "flow": entry.flow,
         }
-        return state if size is None else state | {"size": size}
-
-
-def _entry(packet: Packet, reason: DropReason | None, slot: int | None) -> _Entry:
-    return packet.expires, packet.weight, packet.arrival, packet.flow, packet.size, reason, slot
+        return state if entry.size is None else state | {"size": entry.size}

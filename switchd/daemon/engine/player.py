@@ -67,7 +67,7 @@ class Player:
 
     @property
     def slot(self) -> int:
-        return self.engines[0].port.slot
+        return self.engines[0].run.slot
 
     def queue_replies(self) -> None:
         """Make a free way back a port. Overdue slots must have been played."""
@@ -149,9 +149,9 @@ class Player:
         if run.delivery.driver.is_direct and not self.links.back.run.delivery.wire:
             # Nothing can be due between two slots.
             target = clock.slot()
-            return target <= run.port.slot or self._play(target, None, one_turn=one_turn)
+            return target <= run.slot or self._play(target, None, one_turn=one_turn)
         now = clock.time()
-        if (target := clock.slot_at(now)) <= run.port.slot and not self._has_work_by(now):
+        if (target := clock.slot_at(now)) <= run.slot and not self._has_work_by(now):
             return True
         return self._play(target, now, one_turn=one_turn)
 

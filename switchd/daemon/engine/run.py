@@ -6,7 +6,6 @@ from collections import defaultdict
 from switchd.core.link.bandwidth import Bandwidth
 from switchd.core.link.kinds import ByteLink
 from switchd.core.packet import DropReason, Packet
-from switchd.core.port.books import OTHER_FLOW
 from switchd.core.port.port import Port, kernel_of
 from switchd.core.port.wiring import attach_wire
 from switchd.daemon.engine.backlog import Backlogs
@@ -42,6 +41,7 @@ class Run:
 
         self._on, self._clock, self._link = on, clock, link
         self.port = port = new_port(scheduler, settings.max_flows)
+        self.kernel = kernel_of(port)
         port.on_admit = self._admitted
         port.on_transmit = self._transmitted
         port.on_drop = self._dropped
@@ -64,8 +64,13 @@ class Run:
         self.set_up(not link.down_by)
 
     @property
+    def slot(self) -> int:
+        """The next slot to be played."""
+        return self.kernel.transmitter.slot
+
+    @property
     def payload_bytes(self) -> int:
-        return kernel_of(self.port).backlog.held
+        return self.kernel.backlog.held
 
     @property
     def bandwidth_since(self) -> int:
@@ -75,10 +80,10 @@ class Run:
     @property
     def offered_bytes(self) -> int:
         """What the link could have carried. One that runs ahead counts its bandwidth alone."""
-        link = kernel_of(self.port).transmitter.link
+        link = self.kernel.transmitter.link
         if not (isinstance(link, ByteLink) and link.runs_ahead):
             return self.port.offered_bytes
-        time = self._clock.start_time(self.port.slot) - self.bandwidth_since
+        time = self._clock.start_time(self.slot) - self.bandwidth_since
         return self._offered_before + link.bandwidth.bytes_by(time)
 
     def is_empty(self) -> bool:
@@ -86,16 +91,15 @@ class Run:
 
     def next_event(self) -> int | None:
         """Return the next slot with work in it. A shadow can have some when the port has none."""
-        own = self.port.next_event()
-        if own == self.port.slot or (theirs := self.shadows.next_event()) is None:
+        own = self.kernel.next_event()
+        if own == self.slot or (theirs := self.shadows.next_event()) is None:
             return own
         return theirs if own is None else min(own, theirs)
 
     def run_until(self, slot: int) -> bool:
         """Play every slot before this one. False if the turn ended within one."""
-        kernel = kernel_of(self.port)
-        kernel.run_until(slot)
-        return not kernel.is_mid_slot and self.shadows.run_until(slot)
+        self.kernel.run_until(slot)
+        return not self.kernel.is_mid_slot and self.shadows.run_until(slot)
 
     def set_up(self, up: bool) -> None:
         for port in self.ports:
@@ -109,8 +113,8 @@ class Run:
             port.set_bandwidth(bandwidth)
         if self.shadows.optimum is not None:
             self.shadows.optimum.set_bandwidth(bandwidth)
-        self.bandwidth_slot = self.port.slot
-        self.delivery.follow(self._link, self.port.slot)
+        self.bandwidth_slot = self.slot
+        self.delivery.follow(self._link, self.slot)
 
     def shut_down(self) -> None:
         self.port.shut_down()
@@ -128,7 +132,7 @@ class Run:
         self.last_sent = packet
         self.marked += packet.marked
         self.delay.observe(waited := slot - packet.arrival)
-        self.slots_waited[packet.flow if packet.flow in self.port.flows else OTHER_FLOW] += waited
+        self.slots_waited[self.kernel.ledger.flow_of(packet)] += waited
         for listener in self._on.transmit:
             listener(packet, slot)
         self.delivery.send(packet, slot)
@@ -137,7 +141,7 @@ class Run:
         self.index.settle(packet, reason, slot)
         for listener in self._on.drop:
             listener(packet, reason, slot)
-        no_room = kernel_of(self.port).intake.lacks_bytes
+        no_room = self.kernel.intake.lacks_bytes
         if no_room and not self._has_lacked_bytes:
             self._has_lacked_bytes = True
             log.warning(

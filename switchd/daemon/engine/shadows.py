@@ -6,7 +6,6 @@ traffic. They do not hear of withdrawals, and the optimum has no buffer limit.
 
 import logging
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 from switchd.core.errors import SchedulerError
@@ -27,12 +26,12 @@ log = logging.getLogger(__name__)
 
 DEMO_SHADOWS = ("fifo", "edf", "greedy", "guarded", "triage")
 
-_ECN_CAPABLE = SimpleNamespace(ecn_capable=True)  # A payload that holds no message in memory.
+_EMPTY, _ECN_CAPABLE = Envelope(0), Envelope(0, ecn_capable=True)  # They hold no message in memory.
 
 
 class Shadow:
     def __init__(self, spec: str, port: Port) -> None:
-        self.spec, self.port = spec, port
+        self.spec, self.port, self.kernel = spec, port, kernel_of(port)
         self.error: str | None = None
         port.on_failure = self._failed
 
@@ -66,13 +65,15 @@ class Shadows:
             self.optimum.admit(packet)
         if self.shadows:
             deadline, size = packet.expires - packet.arrival, packet.size
-            envelope = packet.payload or Envelope
-            order = envelope.in_order, envelope.replaces, packet.held
-            turn = envelope.urgent, envelope.newest_first, envelope.every
+            envelope: Envelope = packet.payload or _EMPTY
             payload = _ECN_CAPABLE if envelope.ecn_capable else None
-            rest = payload, size and self._payload_of(size), packet.stream, *order, *turn
+            size = size and self._payload_of(size)
             for shadow in self.shadows:
-                shadow.port.admit(packet.weight, deadline, packet.flow, packet.id, *rest)
+                shadow.kernel.intake.admit(
+                    packet.weight, deadline, packet.flow, packet.id, payload, size, packet.stream,
+                    envelope.in_order, envelope.replaces, packet.held,
+                    envelope.urgent, envelope.newest_first, envelope.every,
+                )  # fmt: skip
 
     def run_until(self, slot: int) -> bool:
         """Play every slot before this one. False if the turn ended within one."""

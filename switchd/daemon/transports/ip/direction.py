@@ -1,6 +1,7 @@
 """One direction of UDP or IP traffic: a packet is classed, offered to a port, and written out."""
 
 from collections.abc import Callable, Hashable
+from typing import Final, final
 
 from switchd.core.link.effects import flip_bit
 from switchd.daemon.engine.envelope import Envelope, Outcome
@@ -10,7 +11,7 @@ from switchd.daemon.transports.ip.counts import Counts
 from switchd.daemon.transports.ip.groups import Groups
 from switchd.traffic.classes import Classifier, Service
 
-FULL_SIZE = 1500
+FULL_SIZE: Final = 1500
 ROOM_FOR_PACKETS = 4  # A built-in deadline is at least the time for so many of full size.
 
 # Takes the data, and whether to set ECN's congestion mark. Returns the reason if it could not.
@@ -20,13 +21,11 @@ Write = Callable[[bytes, bool], str | None]
 class IpEnvelope(Envelope):
     """Holds a datagram, and writes it out or counts it as undelivered."""
 
-    __slots__ = ("counts", "data", "ecn_capable", "write")
-    in_order = True
-    sequenced = False
+    __slots__ = ("counts", "data", "write")
 
     def __init__(self, data: bytes, write: Write, counts: Counts, ecn_capable: bool) -> None:
-        self.data, self.write, self.counts, self.held = data, write, counts, len(data)
-        self.ecn_capable = ecn_capable
+        Envelope.__init__(self, len(data), in_order=True, sequenced=False, ecn_capable=ecn_capable)
+        self.data, self.write, self.counts = data, write, counts
 
     def settle(self, outcome: Outcome) -> None:
         marked = outcome.packet is not None and outcome.packet.marked
@@ -58,6 +57,19 @@ class FreeEnvelope(IpEnvelope):
             self.counts.settle("shutdown" if outcome.kind == "shutdown" else "wire_full")
 
 
+@final
+class Route:
+    """What is alike for all datagrams of one stream, class and mark."""
+
+    def __init__(self, service: Service, stream: Hashable, write: Write, ecn_capable: bool) -> None:
+        self.service, self.write, self.ecn_capable = service, write, ecn_capable
+        self.flow, self.deadline_ms = service.flow, service.deadline_ms
+        self.is_grouped, self.stretches = bool(service.group_ms), service.stretches
+        # With the flow, so that voice does not wait for its first, unrecognised packet.
+        # The port looks a key up several times, which is quicker with a number.
+        self.stream: Hashable = hash((stream, service.flow))
+
+
 class Direction:
     """Offers one transport's packets to one port."""
 
@@ -68,6 +80,7 @@ class Direction:
             settings.classes, link.counts_bytes, settings.inner, deadline=settings.deadline
         )
         self._overhead = link.overhead
+        self._usual_room = self.room_for(FULL_SIZE)
         self._deadlines: dict[float, int] = {}  # In slots, by milliseconds.
         self._groups: Groups | None = None  # Made for the first datagram of a class with group_ms.
 
@@ -83,29 +96,30 @@ class Direction:
         link = self.port.link
         return ROOM_FOR_PACKETS * link.size_of(max(size, FULL_SIZE)) if link.counts_bytes else 0
 
-    def admit(
-        self, data: bytes, service: Service, stream: Hashable, write: Write, ecn_capable: bool
-    ) -> None:
-        self._counts.received += 1
-        self._counts.waiting += 1
-        kind = FreeEnvelope if self.port.is_free else IpEnvelope
-        envelope = kind(data, write, self._counts, ecn_capable)
-        # With the flow, so that voice does not wait for its first, unrecognised packet.
-        # The port looks a key up several times, which is quicker with a number.
-        stream = hash((stream, service.flow))
-        if service.group_ms and not self.port.is_free:
-            self._groups = self._groups or Groups(self._inlet)
-            self._groups.add(envelope, service, stream)
+    def admit(self, data: bytes, route: Route) -> None:
+        counts, size = self._counts, len(data)
+        counts.received += 1
+        counts.waiting += 1
+        if self.port.is_free:
+            self._inlet.offer(FreeEnvelope(data, route.write, counts, False), 1, route.flow, size)
             return
+        envelope = IpEnvelope(data, route.write, counts, route.ecn_capable)
+        if route.is_grouped:
+            self._groups = self._groups or Groups(self._inlet)
+            self._groups.add(envelope, route.service, route.stream)
+            return
+        room = 0
+        if route.stretches:
+            room = self._usual_room if size <= FULL_SIZE else self.room_for(size)
         self._inlet.offer(
             envelope,
-            service.weight_of((len(data) or 1) + self._overhead),
-            service.flow,
-            len(data),
-            deadline=self._deadlines.get(service.deadline_ms),
-            deadline_ms=service.deadline_ms,
-            room_for=self.room_for(len(data)) if service.stretches else 0,
-            stream=stream,
+            route.service.weight_of((size or 1) + self._overhead),
+            route.flow,
+            size,
+            deadline=self._deadlines.get(route.deadline_ms),
+            deadline_ms=route.deadline_ms,
+            room_for=room,
+            stream=route.stream,
         )
 
     def drop_open_groups(self) -> None:

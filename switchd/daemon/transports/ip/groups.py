@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from math import inf
 
 from switchd.core.link.timetable import MILLISECOND
@@ -17,20 +16,19 @@ log = logging.getLogger(__name__)
 class GroupEnvelope(Envelope):
     """Holds the envelopes of a group's datagrams, which share one outcome."""
 
-    __slots__ = ("ecn_capable", "parts")
-    in_order = True
-    sequenced = False
+    __slots__ = ("parts",)
 
     def __init__(self, parts: Sequence[Envelope]) -> None:
-        self.parts, self.held = parts, sum(part.held for part in parts)
-        self.ecn_capable = all(part.ecn_capable for part in parts)
+        held, ecn_capable = sum(p.held for p in parts), all(p.ecn_capable for p in parts)
+        super().__init__(held, in_order=True, sequenced=False, ecn_capable=ecn_capable)
+        self.parts = parts
 
     def settle(self, outcome: Outcome) -> None:
         outcomes = [outcome] * len(self.parts)
         if outcome.damage is not None:  # One bit is flipped, so the other datagrams are intact.
             hit, place = divmod(outcome.damage * len(self.parts), 1)
             outcomes = [Outcome("delivered", None, outcome.packet)] * len(self.parts)
-            outcomes[int(hit)] = replace(outcome, damage=place)
+            outcomes[int(hit)] = Outcome("lost", "corrupt", outcome.packet, damage=place)
         for part, own in zip(self.parts, outcomes, strict=True):
             part.settle(own)
 

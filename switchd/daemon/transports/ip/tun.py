@@ -4,7 +4,7 @@ import asyncio
 import logging
 import os
 import sys
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import Any, ClassVar
 
@@ -16,15 +16,12 @@ from switchd.daemon.observers.metrics import counter
 from switchd.daemon.seam import Inlet
 from switchd.daemon.settings.ip import IpSettings
 from switchd.daemon.transports import Banner
-from switchd.daemon.transports.ip.base import LARGEST_PACKET, REMEMBERED_HEADERS, IpTransport
+from switchd.daemon.transports.ip.base import LARGEST_PACKET, IpTransport
 from switchd.daemon.transports.ip.counts import DirectionStatus
 from switchd.daemon.transports.ip.device import WRITE_FAILURES, Device
-from switchd.daemon.transports.ip.direction import Direction
 from switchd.daemon.transports.ip.namespaces import Namespace
-from switchd.daemon.transports.ip.packets import is_ecn_capable, with_congestion_mark
 from switchd.daemon.transports.ip.pcap import Capture
-from switchd.daemon.turns import READS_PER_TURN
-from switchd.traffic.classes import Service, ip_headers
+from switchd.daemon.transports.ip.tun_reader import TunReader
 
 log = logging.getLogger(__name__)
 
@@ -32,10 +29,6 @@ DEVICE_NAME = "switchd0"  # In each namespace, unless --tun names them.
 IPV4 = ("10.200.0.1", "10.200.0.2")
 IPV6 = ("fd00:200::1", "fd00:200::2")
 LEAST_MTU = 1280  # Below this, Linux takes IPv6 off a device.
-
-_TCP_OR_UDP = {b"\x06", b"\x11"}
-_ICMPV6 = 58
-_UNASKED = {b"\x83", b"\x84", b"\x85", b"\x8f"}  # Router solicitation, and multicast reports.
 
 
 class DeviceStatus(BaseModel):
@@ -68,7 +61,7 @@ class Tun(IpTransport):
             raise InputError("--tun and --netns need Linux; --udp works on this system too")
         self._loop = asyncio.get_running_loop()
         self._error: str | None = None
-        self._bypassed = 0
+        self._readers: list[TunReader] = []
         self._devices: list[Device] = []
         self._addresses: tuple[list[str], list[str]] = ([], [])
         names = self.settings.tun or (DEVICE_NAME, DEVICE_NAME)
@@ -104,52 +97,17 @@ class Tun(IpTransport):
 
     def start_reading(self) -> None:
         near, far = self._devices
-        self._loop.add_reader(near.fd, self._read, near, far, self._taker(self.way_out, far))
-        self._loop.add_reader(far.fd, self._read, far, near, self._taker(self.way_back, near))
+        for way, source, target in ((self.way_out, near, far), (self.way_back, far, near)):
+            reader = TunReader(way, source, target, self.capture, self.goes_by_marks)
+            self._readers.append(reader)
+            self._loop.add_reader(source.fd, self._read, reader)
 
-    def _taker(self, way: Direction, device: Device) -> Callable[[bytes], None]:
-        """Return the function that classes and admits the packets of one direction."""
-        known: dict[Hashable, tuple[Service, Hashable]] = {}
+    def _read(self, reader: TunReader) -> None:
+        if not reader.read():
+            self._give_up(reader.source, f"the TUN device {reader.source} has been removed")
 
-        def write(packet: bytes, marked: bool) -> str | None:
-            packet = with_congestion_mark(packet) if marked else packet
-            if (failure := device.write(packet)) is None:
-                self.capture.add_packet(packet)
-            return failure
-
-        def take(packet: bytes) -> None:
-            # All of a plain IPv4 header but its id and checksum, and then the ports.
-            key = len(packet), packet[:4], packet[6:10], packet[12:24]
-            service, stream = known.get(key) or classify(packet, key)
-            way.admit(packet, service, stream, write, is_ecn_capable(packet))
-
-        def classify(packet: bytes, key: Hashable) -> tuple[Service, Hashable]:
-            headers = ip_headers(packet)
-            found = way.classifier.classify(headers), headers.stream
-            is_plain = (
-                packet[:1] == b"\x45" and packet[9:10] in _TCP_OR_UDP and headers.datagram is None
-            )
-            if is_plain and self.goes_by_marks:
-                if len(known) >= REMEMBERED_HEADERS:
-                    known.clear()
-                known[key] = found
-            return found
-
-        return take
-
-    def _read(self, device: Device, other: Device, take: Callable[[bytes], None]) -> None:
-        for _ in range(READS_PER_TURN):
-            try:
-                packet = os.read(device.fd, LARGEST_PACKET)
-            except BlockingIOError:
-                return
-            except OSError:
-                return self._give_up(device, f"the TUN device {device} has been removed")
-            if packet[24:26] == b"\xff\x02" and _is_unasked(packet):
-                self._bypassed += 1
-                other.write(packet)
-            else:
-                take(packet)
+    def _bypassed(self) -> int:
+        return sum(reader.bypassed for reader in self._readers)
 
     def check(self) -> None:
         for device in self._devices:
@@ -176,7 +134,8 @@ class Tun(IpTransport):
 
     def reset(self) -> None:
         super().reset()
-        self._bypassed = 0
+        for reader in self._readers:
+            reader.bypassed = 0
 
     def why_not_ready(self) -> str | None:
         return self._error
@@ -211,18 +170,12 @@ class Tun(IpTransport):
             {"name": each.name, "namespace": each.namespace and each.namespace.name, "addresses": a}
             for each, a in zip(self._devices, self._addresses, strict=True)
         ]
-        about = {"devices": devices, "error": self._error, "bypassed": self._bypassed}
+        about = {"devices": devices, "error": self._error, "bypassed": self._bypassed()}
         return {"tun": about | self.directions()}
 
     def metrics(self) -> Iterator[Metric]:
         yield from super().metrics()
-        yield counter("tun_bypassed", "The kernel's own IPv6 messages.", self._bypassed)
+        yield counter("tun_bypassed", "The kernel's own IPv6 messages.", self._bypassed())
 
     def closing_warnings(self) -> list[str]:
         return super().closing_warnings() + ([self._error] if self._error else [])
-
-
-def _is_unasked(packet: bytes) -> bool:
-    """Of a packet to a link-local group: whether IPv6 sends it just because a device is up."""
-    headers = ip_headers(packet)
-    return packet[0] >> 4 == 6 and headers.protocol == _ICMPV6 and headers.payload[:1] in _UNASKED

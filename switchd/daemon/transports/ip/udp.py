@@ -1,7 +1,7 @@
 """`--udp`: datagrams cross the port on their way to a target, and replies return to the sender."""
 
 import asyncio
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,13 +13,13 @@ from switchd.daemon.transports import Banner
 from switchd.daemon.transports.ip import sockets
 from switchd.daemon.transports.ip.base import REMEMBERED_HEADERS, IpTransport
 from switchd.daemon.transports.ip.counts import DirectionStatus
-from switchd.daemon.transports.ip.direction import Direction, Write
+from switchd.daemon.transports.ip.direction import Direction, Route, Write
 from switchd.daemon.transports.ip.packets import CONGESTED
 from switchd.daemon.transports.ip.relay import WRITE_FAILURES, Relay, Sender, SenderTable
 from switchd.daemon.transports.ip.relays import RelayStatus, admit_relay
 from switchd.daemon.transports.ip.sockets import Address, Ancillary
 from switchd.daemon.turns import READS_PER_TURN
-from switchd.traffic.classes import Headers, Service, udp_headers
+from switchd.traffic.classes import Headers, udp_headers
 from switchd.traffic.classes.headers import STREAM_FIELDS
 
 
@@ -37,14 +37,13 @@ class UdpStatus(BaseModel):
     back: DirectionStatus
 
 
-class _Route(NamedTuple):
+class _Origin(NamedTuple):
     """What is alike for all datagrams with one sender, destination and mark."""
 
     headers: Headers
-    service: Service | None  # None if that can depend on the payload.
-    stream: Hashable
     write: Write
     ecn_capable: bool
+    route: Route | None  # None if the class can depend on the payload.
 
 
 class Udp(IpTransport):
@@ -62,8 +61,8 @@ class Udp(IpTransport):
             self._relays[0].has_own_flow = False
         self._senders = SenderTable(settings.udp_senders, settings.udp_idle, self._reply)
         self.cleanup.callback(self._senders.close)
-        self._route = lru_cache(REMEMBERED_HEADERS)(self._find_route)
-        self._route_back = lru_cache(REMEMBERED_HEADERS)(self._find_route_back)
+        self._origin = lru_cache(REMEMBERED_HEADERS)(self._find_origin)
+        self._origin_of_reply = lru_cache(REMEMBERED_HEADERS)(self._find_origin_of_reply)
 
     def add_relay(self, spec: str) -> dict[str, Any]:
         """Listen for one more target, or raise InputError. Returns the relay's status."""
@@ -85,40 +84,32 @@ class Udp(IpTransport):
         self.cleanup.callback(loop.remove_reader, fd)
 
     def _read(self, relay: Relay) -> None:
-        receive, route, admit = relay.listener.receive, self._route, self.way_out.admit
+        receive, way = relay.listener.receive, self.way_out
         for _ in range(READS_PER_TURN):
             try:
                 data, ancillary, address = receive()
             except OSError:  # There is no more; or Windows tells that a sender has gone.
                 return
-            headers, service, stream, write, ecn = route(relay, address, *ancillary)
-            admit(
-                data,
-                service or self._classify(self.way_out, relay, headers, data),
-                stream,
-                write,
-                ecn,
-            )
+            origin = self._origin(relay, address, *ancillary)
+            way.admit(data, origin.route or _route_by_payload(way, relay, origin, data))
 
     def _reply(self, sender: Sender, mark: int, data: bytes) -> None:
-        headers, service, stream, write, ecn = self._route_back(sender, mark)
-        service = service or self._classify(self.way_back, sender.relay, headers, data)
-        self.way_back.admit(data, service, stream, write, ecn)
+        way, origin = self.way_back, self._origin_of_reply(sender, mark)
+        way.admit(data, origin.route or _route_by_payload(way, sender.relay, origin, data))
 
-    def _find_route(self, relay: Relay, address: Address, *ancillary: Ancillary) -> _Route:
+    def _find_origin(self, relay: Relay, address: Address, *ancillary: Ancillary) -> _Origin:
         mark = sockets.mark_in(ancillary)
         sender = Sender(relay, address, sockets.reply_source(ancillary))
-        return self._new_route(self.way_out, sender, mark, partial(self._senders.send, sender))
+        return self._new_origin(self.way_out, sender, mark, partial(self._senders.send, sender))
 
-    def _find_route_back(self, sender: Sender, mark: int) -> _Route:
-        return self._new_route(self.way_back, sender, mark, sender.reply)
+    def _find_origin_of_reply(self, sender: Sender, mark: int) -> _Origin:
+        return self._new_origin(self.way_back, sender, mark, sender.reply)
 
-    def _new_route(
+    def _new_origin(
         self, way: Direction, sender: Sender, mark: int, send: Callable[[int, bytes], str | None]
-    ) -> _Route:
+    ) -> _Origin:
         # A class matches either end, so a reply is classed by the addresses of its request.
         headers = udp_headers(sender.address[:2], sender.relay.target.address[:2], b"", mark >> 2)
-        service = sender.relay.classify(way.classifier, headers) if self.goes_by_marks else None
         ends = [(each.ip.packed, each.port) for each in (sender.endpoint, sender.relay.target)]
         source, destination = ends if way is self.way_out else reversed(ends)
 
@@ -128,11 +119,11 @@ class Udp(IpTransport):
                 self.capture.add_datagram(source, destination, bits, data)
             return failure
 
-        return _Route(headers, service, headers.stream, write, bool(mark & CONGESTED))
-
-    def _classify(self, way: Direction, relay: Relay, headers: Headers, data: bytes) -> Service:
-        headers = Headers._make((*headers[:STREAM_FIELDS], data, len(data), None, False))
-        return relay.classify(way.classifier, headers)
+        route, ecn_capable = None, bool(mark & CONGESTED)
+        if self.goes_by_marks:
+            service = sender.relay.classify(way.classifier, headers)
+            route = Route(service, headers.stream, write, ecn_capable)
+        return _Origin(headers, write, ecn_capable, route)
 
     def check(self) -> None:
         self._senders.expire()
@@ -201,3 +192,9 @@ class Udp(IpTransport):
 
     def _unreachable(self) -> int:
         return sum(relay.unreachable for relay in self._relays)
+
+
+def _route_by_payload(way: Direction, relay: Relay, origin: _Origin, data: bytes) -> Route:
+    headers = Headers._make((*origin.headers[:STREAM_FIELDS], data, len(data), None, False))
+    service = relay.classify(way.classifier, headers)
+    return Route(service, headers.stream, origin.write, origin.ecn_capable)

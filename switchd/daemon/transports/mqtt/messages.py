@@ -35,7 +35,7 @@ class DeviceMessage(Envelope):
 
     __slots__ = (
         *("body", "on_settle", "properties", "qos", "repeats", "retain", "stream", "topic"),
-        *("every", "in_order", "newest_first", "prefix", "replaces", "serial", "urgent"),
+        *("prefix", "serial"),
     )
 
     def __init__(
@@ -48,15 +48,14 @@ class DeviceMessage(Envelope):
         on_settle: Callable[["DeviceMessage", Outcome], None],
         stream: str,
     ) -> None:
+        held = len(body) + len(topic) + (properties_bytes(properties) if properties else 0)
+        super().__init__(held, in_order=True)
         self.stream = stream  # Its topic, or its rule's filter if the rule orders all its topics.
-        self.in_order, self.every = True, None
-        self.replaces = self.urgent = self.newest_first = False
         self.serial = 0  # Of a retained message: its place in the order of arrival.
         self.topic, self.body, self.on_settle = topic, body, on_settle
         self.qos, self.retain, self.properties = qos, retain, properties
         self.prefix: str | None = None  # That of the uplink, if it goes to one.
         self.repeats = 0  # How often in a row the same came in just after we had sent it.
-        self.held = len(body) + len(topic) + (properties_bytes(properties) if properties else 0)
 
     def settle(self, outcome: Outcome) -> None:
         self.on_settle(self, outcome)

@@ -38,19 +38,18 @@ class Signal(Enum):
 class Chunk(Queued):
     __slots__ = (
         *("attempt", "content", "cost", "has_arrived", "is_queued", "stream", "timeouts"),
-        *("density", "urgent", "weight"),
+        *("density", "weight"),
     )
-    in_order = True
 
     def __init__(self, stream: "Stream", content: bytes | Signal) -> None:
+        super().__init__(len(content) if isinstance(content, bytes) else 0, in_order=True)
         self.stream, self.content = stream, content
-        self.held = len(content) if isinstance(content, bytes) else 0
         self.cost = stream.direction.cost_of(self.held)
         self.weight = stream.service.weight_of(self.cost)
         self.density = self.weight / self.cost
         self.attempt = 0  # The number of its last offer, among all of its stream's offers.
         self.timeouts = 0
-        self.is_queued = self.has_arrived = self.urgent = False
+        self.is_queued = self.has_arrived = False
 
     def offer(self) -> Packet | None:
         stream = self.stream
