@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from switchd.core.guarantee import Guarantee, InputClass, R
 from switchd.core.packet import Packet
@@ -13,21 +13,21 @@ def ratio_for(n: int) -> float:
     return 1 / (1 - (1 - 1 / n) ** n)
 
 
-def down_the_chain(buffer: Buffer, share: Callable[[float, float], float]) -> dict[Packet, float]:
+def chain_odds(
+    chain: Iterator[Packet],
+    share: Callable[[float, float], float] = lambda upper, lower: 1 - lower / upper,
+) -> Iterator[tuple[Packet, float]]:
     """Give hᵢ the probability share(wᵢ, wᵢ₊₁) while that lasts, and the last packet the rest."""
-    odds = {}
     rest = 1.0
-    chain = buffer.chain()
     packet = next(chain)
     for lighter in chain:
         probability = share(packet.density, lighter.density)
         if probability >= rest:
             break
-        odds[packet] = probability
+        yield packet, probability
         rest -= probability
         packet = lighter
-    odds[packet] = rest
-    return odds
+    yield packet, rest
 
 
 def last_with_a_chance(buffer: Buffer) -> Packet:
@@ -57,6 +57,6 @@ class MixR(Scheduler):
     _draws_alone = 1
 
     def choose(self, buffer: Buffer) -> dict[Packet, float]:
-        return down_the_chain(buffer, lambda upper, lower: 1 - lower / upper)
+        return dict(chain_odds(buffer.chain()))
 
     draw = staticmethod(draw_from_chain)

@@ -5,7 +5,7 @@ from switchd.core.guarantee import Guarantee, R
 from switchd.core.packet import Packet
 from switchd.core.queue.buffer import Buffer
 from switchd.core.scheduler import Scheduler
-from switchd.schedulers.mix_r import down_the_chain
+from switchd.schedulers.mix_r import chain_odds
 
 
 class RMix(Scheduler):
@@ -17,7 +17,7 @@ class RMix(Scheduler):
     on_bytes = False
 
     def choose(self, buffer: Buffer) -> dict[Packet, float]:
-        return down_the_chain(buffer, lambda upper, lower: log(upper) - log(lower))
+        return dict(chain_odds(buffer.chain(), lambda upper, lower: log(upper) - log(lower)))
 
     def draw(self, buffer: Buffer, random: Random) -> Packet | None:
         return buffer.earliest_at_least(exp(-random.random()) * buffer.heaviest().weight)

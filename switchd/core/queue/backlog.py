@@ -105,6 +105,10 @@ class Backlog:
         first = self.first_of_stream(part)
         return first if first.urgent and first is not self.sending else part
 
+    def obeys_picks(self) -> bool:
+        """Whether the scheduler's next pick will go, and no other packet in its place."""
+        return not self._streams and self.aside.next_urgent() is None
+
     def replaceable(self, stream: Any) -> Packet | None:
         """The stream's packet that a newer one would replace, unless it has begun to be sent."""
         latest = self._latest.get(stream)

@@ -94,14 +94,3 @@ def pending_fields(packet: Packet, slot: int, counts_bytes: bool) -> dict[str, A
     deadline = packet.whole.expires - slot
     fields = {"id": packet.id, "weight": packet.weight, "deadline": deadline, "flow": packet.flow}
     return fields | {"size": packet.size, "remaining": packet.remaining} if counts_bytes else fields
-
-
-def decision(engine: Engine) -> dict[str, Any]:
-    port = engine.port
-    slot, odds, counts_bytes = port.slot, port.decision(), engine.link.model.counts_bytes
-    choices = [
-        pending_fields(packet, slot, counts_bytes) | {"probability": p}
-        for packet, p in odds.items()
-        if packet
-    ]
-    return {"slot": slot, "choices": choices, "idle_probability": odds.get(None, 0 if odds else 1)}

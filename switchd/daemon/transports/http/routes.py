@@ -11,7 +11,7 @@ from starlette.types import Receive, Scope, Send
 from switchd.core.errors import quote
 from switchd.core.link.timetable import MILLISECOND
 from switchd.daemon.engine import control
-from switchd.daemon.observers import status
+from switchd.daemon.observers.decision import decision_json
 from switchd.daemon.observers.events import EventHub
 from switchd.daemon.observers.metrics import exposition
 from switchd.daemon.observers.notices import outcome_fields
@@ -189,7 +189,9 @@ async def step_clock(controls: AsItIs, step: Annotated[models.Step | None, _STEP
 )
 async def get_decision(controls: Current) -> Any:
     """Each packet that might go next, with its probability. This changes nothing."""
-    return as_json(status.decision(controls.engine))
+    await controls.player.prepare("picks")
+    body = await decision_json(controls.engine.port, controls.player.turns)
+    return Response(body, media_type="application/json")
 
 
 class EventStream(StreamingResponse):
