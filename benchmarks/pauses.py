@@ -31,6 +31,7 @@ TRIED_WITH_A_HUGE_PACKET = {
     "alone": [],
     "with shadows": ["--shadow", "fifo", "--shadow", "wrr", "--shadow", "plan-edf"],
     "carried by TCP": ["--carried-by", "tcp", "--loss", "1%"],
+    "carried by UDP": ["--carried-by", "udp", "--loss", "1%"],
 }
 
 

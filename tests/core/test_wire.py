@@ -4,6 +4,7 @@ from random import Random
 
 import pytest
 
+from switchd.core.link import effects
 from switchd.core.link.effects import flip_bit
 from switchd.core.link.wire import Wire
 from switchd.core.link.wire_driver import WireDriver
@@ -81,6 +82,14 @@ def test_each_piece_is_lost_on_its_own():
     sent = [wire.cross(0, pieces=34) for _ in range(2000)]
     assert sum(c.is_intact for c in sent) / 2000 == pytest.approx(0.95**34, abs=0.03)
     assert sum(c.lost_pieces for c in sent) == Wire(loss=0.05).cross(0, 34 * 2000).lost_pieces
+
+
+@pytest.mark.parametrize("setting", [{"loss": 1e-9}, {"effects": {"corrupt": 1e-9}}])
+def test_a_huge_packet_takes_few_draws_and_has_the_same_chance(setting, monkeypatch):
+    monkeypatch.setattr(effects, "MOST_DRAWS", 5)
+    wire = Wire(**setting)
+    intact = sum(wire.cross(0, pieces=10**9).is_intact for _ in range(2000))
+    assert intact / 2000 == pytest.approx(0.368, abs=0.03)
 
 
 def test_damage_is_one_bit_and_never_the_ip_version():

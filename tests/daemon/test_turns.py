@@ -13,6 +13,7 @@ from switchd.core.port import overflow
 from switchd.core.queue import buffer, tree
 from switchd.daemon import garbage
 from switchd.daemon.engine import control
+from switchd.daemon.observers.decision import decision_json
 from switchd.daemon.observers.recorder import Recorder
 from switchd.daemon.turns import PATIENCE, STRETCH
 from switchd.lab.replay import replay
@@ -229,3 +230,14 @@ def test_a_full_buffer_is_shut_down_in_turns_and_nothing_is_sent_meanwhile():
     pending = port.pending_packets
     beside(rig.player.shut_down_in_turns(), lambda: seen.append(rig.sleep(MILLISECOND)))
     assert port.dropped["shutdown"].packets == pending and len(seen) > 10
+
+
+def test_a_long_decision_is_written_in_turns_and_is_that_of_one_moment():
+    rig = ticking()
+    rig.admit([{"weight": 10**6 + n, "deadline": 10**6 + n} for n in range(2000)])
+    odds, port = rig.engine.port.decision(), rig.engine.port
+    answer = json.loads(beside(decision_json(port, rig.player.turns), lambda: None))
+    assert {x["id"]: x["probability"] for x in answer["choices"]} == {
+        packet.id: probability for packet, probability in odds.items()
+    }
+    assert len(odds) == 2000 > port.pending_packets and answer["slot"] < port.slot

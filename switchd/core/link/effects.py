@@ -8,6 +8,7 @@ from random import Random
 from typing import final
 
 Values = Mapping[str, float]  # The wire's settings that are in force, by name. 0 is off.
+MOST_DRAWS = 70_000  # For the pieces of one packet, by one stage. That is 100 MB at the usual MTU.
 
 
 @final
@@ -46,6 +47,11 @@ class Stage:
         """Act on a packet. This is called while the stage's setting is above 0."""
         raise NotImplementedError
 
+    def hits_the_rest(self, crossing: Crossing, chance: float) -> bool:
+        """Draw once for all of a huge packet's pieces past `MOST_DRAWS`."""
+        rest = crossing.pieces - MOST_DRAWS
+        return rest > 0 and self.draw() >= (1 - chance) ** rest
+
 
 class Loss(Stage):
     """Loses each piece independently, or in runs by Gilbert's model of two states."""
@@ -54,13 +60,15 @@ class Loss(Stage):
 
     def apply(self, crossing: Crossing, values: Values) -> None:
         loss, burst = values["loss"], values["loss_burst"]
-        for _ in range(crossing.pieces):
-            chance = loss
+        chance = loss
+        for _ in range(min(crossing.pieces, MOST_DRAWS)):
             if burst and loss < 1 and self._was_lost is not None:
                 run = max(burst, shortest_burst(loss))
                 chance = 1 - 1 / run if self._was_lost else loss / (1 - loss) / run
             self._was_lost = self.draw() < chance
             crossing.lost_pieces += self._was_lost
+        if not crossing.lost_pieces and self.hits_the_rest(crossing, chance):
+            crossing.lost_pieces = 1
 
 
 class Jitter(Stage):
@@ -71,7 +79,9 @@ class Jitter(Stage):
 
 class Corrupt(Stage):
     def apply(self, crossing: Crossing, values: Values) -> None:
-        if any(self.draw() < values["corrupt"] for _ in range(crossing.pieces)):
+        chance = values["corrupt"]
+        hits = (self.draw() < chance for _ in range(min(crossing.pieces, MOST_DRAWS)))
+        if any(hits) or self.hits_the_rest(crossing, chance):
             crossing.damage = self.draw()
 
 

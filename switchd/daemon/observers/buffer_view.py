@@ -4,7 +4,7 @@ from heapq import nlargest
 from typing import Any
 
 from switchd.core.packet import Packet
-from switchd.core.port.port import Port
+from switchd.core.port.port import Port, kernel_of
 from switchd.core.scheduler import Scheduler
 from switchd.daemon.engine.run import Run
 from switchd.daemon.observers.status import pending_fields
@@ -13,6 +13,7 @@ from switchd.schedulers.mix_r import MixR, probability_of
 SAMPLE_PACKETS = 1000
 SAMPLE_CHAIN = 60
 LONGEST_LISTED_CHAIN = 1000
+LARGEST_PLANNED = 10_000  # For a larger backlog, no plan is made just to be shown.
 
 
 def buffer_view(run: Run) -> dict[str, Any]:
@@ -54,6 +55,8 @@ def _sample_chain(port: Port) -> list[Packet]:
 
 def _odds(port: Port, chain: list[Packet], length: int) -> dict[Packet | None, float] | None:
     """None if listing them would hold up the clock."""
+    if len(port.buffer) > LARGEST_PLANNED and kernel_of(port).picker.prepare():
+        return None
     # A scheduler with no draw of its own lists its choices in every slot anyway.
     if length <= LONGEST_LISTED_CHAIN or type(port.scheduler).draw is Scheduler.draw:
         return port.decision()
