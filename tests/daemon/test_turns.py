@@ -4,6 +4,7 @@ import asyncio
 import gc
 import json
 import sys
+from collections import Counter
 from random import Random
 
 import pytest
@@ -241,3 +242,27 @@ def test_a_long_decision_is_written_in_turns_and_is_that_of_one_moment():
         packet.id: probability for packet, probability in odds.items()
     }
     assert len(odds) == 2000 > port.pending_packets and answer["slot"] < port.slot
+
+
+@pytest.mark.parametrize("is_followed", [False, True])
+def test_a_newcomer_evicts_thousands_in_turns_and_that_replays(tmp_path, is_followed):
+    rig = Rig(tick=MILLISECOND, rate=0.001, buffer_bytes=3000, shadow=["wrr"])
+    recorder = Recorder(rig.engine)
+    recorder.write_to((tmp_path / "run").open("wb", buffering=0))
+
+    def offer(weight, size):
+        packet = {"weight": weight, "deadline": 9, "payload": "x" * (size - 2)}
+        return rig.inlet.admit(read_offers(json.dumps(packet).encode()), evicts=True)
+
+    rig.admit([{"weight": 1 + n % 3, "deadline": 9, "payload": 1} for n in range(3000)])
+    assert offer(3, 2001).dropped == 1 and not rig.player.is_mid_slot
+    assert offer(3, 1500).dropped == 0 and not rig.player.turns.may_admit()
+    assert 1501 < rig.engine.port.pending_packets < 3001
+    if is_followed:
+        assert offer(1, 2).dropped == 1
+    asyncio.run(rig.player.turns.caught_up())
+    for port in rig.engine.run.ports:
+        assert Counter(packet.weight for packet in port.buffer) == {2: 500, 3: 1001}
+    rig.player.shut_down()
+    recorder.close()
+    assert replay(tmp_path / "run", allow_files=False)["mismatch"] is None

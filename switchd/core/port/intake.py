@@ -4,6 +4,7 @@ The scheduler neither sees nor hears of a packet while it is urgent or held back
 scheduler the time that urgent packets take is like an outage.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, final
 
 from mypy_extensions import mypyc_attr
@@ -12,7 +13,7 @@ from switchd.core.link.transmitter import Transmitter
 from switchd.core.packet import MAX_SIZE, Packet, checked_size, density_of, size_on_link
 from switchd.core.port.books import Ledger, count
 from switchd.core.port.departures import Departures
-from switchd.core.port.overflow import victims_for
+from switchd.core.port.overflow import lightest_holder, victims_for
 from switchd.core.port.picker import Picker
 from switchd.core.port.watchers import Watchers
 from switchd.core.queue.aside import Hold
@@ -40,6 +41,9 @@ class Intake:
         self.buffer_bytes: Any = None
         self.overflow: Overflow = "drop-lightest"
         self.lacks_bytes = False  # True while it drops packets for want of bytes.
+        self.must_evict = False  # True while a newcomer is queued, and its many victims still are.
+        # Says whether the driver will have them dropped in turns, by its next `run_until`.
+        self.put_off: Callable[[], bool] | None = None
         self._admitted = 0
 
     def admit(
@@ -60,6 +64,8 @@ class Intake:
     ) -> Packet:
         if stream is not None:
             hash(stream)  # If it cannot be a key, that shows before anything is counted.
+        while self.must_evict and not self.lacks_bytes:
+            self.evict_one()
         link = self._transmitter
         density, length, piece = weight, 1, 1
         if link.counts_bytes:
@@ -102,6 +108,9 @@ class Intake:
                 self._backlog.waiting.add(part)
                 if self._picker.admitted is not None:
                     self._picker.tell(self._picker.admitted, part)
+        if self.must_evict and (self.put_off is None or not self.put_off()):
+            while self.must_evict and not self.lacks_bytes:
+                self.evict_one()
         if self._watchers.error is not None:
             self._watchers.raise_held()
         return packet
@@ -172,19 +181,32 @@ class Intake:
         if has_place and excess <= 0:
             return True
         victims = self._victims(packet, excess, old, newest_first)
-        self.lacks_bytes = excess > 0
+        if victims is None:
+            self.must_evict = True
+            return True
+        lacked_bytes, self.lacks_bytes = self.lacks_bytes, excess > 0
         for victim in victims:
             if self._backlog.holds(victim):  # A watcher may have withdrawn it.
                 self._departures.drop(victim, "overflow", packet.arrival)
         if not victims:
             self._departures.write_off(packet, "overflow", packet.arrival)
-        self.lacks_bytes = False
+        self.lacks_bytes = lacked_bytes
         return bool(victims)
+
+    def evict_one(self) -> None:
+        """Drop the lightest packet that holds bytes, for a newcomer that has been queued."""
+        victim = lightest_holder(self._backlog.waiting)
+        if victim is not None and self._backlog.held > self.buffer_bytes:
+            self.lacks_bytes = True
+            self._departures.drop(victim, "overflow", self._transmitter.slot)
+            self.lacks_bytes = False
+        else:
+            self.must_evict = False
 
     def _victims(
         self, packet: Packet, excess: int, old: Packet | None, newest_first: bool
-    ) -> list[Packet]:
-        """List what to drop, to free a place and `excess` bytes."""
+    ) -> list[Packet] | None:
+        """List what to drop, to free a place and `excess` bytes. None stands for very many."""
         if self.overflow != "drop-lightest":
             return []
         if excess > self._backlog.held - packet.held:  # It would not fit in an empty buffer.

@@ -90,6 +90,8 @@ class Kernel:
             self.is_mid_slot, self._steps = False, 0
             if self._is_expiring:
                 self._end_slot(link.slot - 1)
+        while self.intake.must_evict and not self._must_stop():
+            self.intake.evict_one()
         while link.slot < until and not self.is_mid_slot:
             if not (link.up and waiting.size and link.position < link.end):
                 event = self.next_event()

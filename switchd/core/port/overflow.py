@@ -11,6 +11,8 @@ from switchd.core.queue.backlog import Backlog
 from switchd.core.queue.summaries import LIGHTEST, Selection
 from switchd.core.queue.tree import Node, Tree
 
+MOST_LISTED: Final = 1000
+
 
 class _LightestHolder(Selection[Packet]):
     """The least dense packet that holds bytes, or any packet if none does. Ties go to the first."""
@@ -28,18 +30,41 @@ _LIGHTEST_HOLDER: Final = _LightestHolder()
 
 def victims_for(
     backlog: Backlog, newcomer: Packet, needed: int, spared: Packet | None, newest_first: bool
-) -> list[Packet]:
-    """List what to drop to free a place and `needed` bytes; nothing if that cannot be done."""
+) -> list[Packet] | None:
+    """List what to drop to free a place and `needed` bytes; nothing if that cannot be done.
+
+    None means too many to list: drop each `lightest_holder` until the payloads fit.
+    """
     if needed <= 0 and not (newcomer.urgent or newest_first or backlog.aside.size):
         return _lightest_below(backlog.waiting, newcomer.density)  # The usual case, made short.
     victims: dict[int, Packet] = {}
+    left = needed
+    is_plain = spared is None and not (newcomer.urgent or newest_first)
     for packet in _candidates(backlog, newcomer, needed > 0, newest_first):
+        if len(victims) == MOST_LISTED and is_plain and not backlog.aside.ordinary.size:
+            return None if _lighter_ones_hold(backlog.waiting, newcomer.density, needed) else []
         if packet is not spared and packet.number not in victims:
             victims[packet.number] = packet
-            needed -= packet.held
-            if needed <= 0:
+            left -= packet.held
+            if left <= 0:
                 return list(victims.values())
     return []
+
+
+def _lighter_ones_hold(waiting: Tree[Packet], density: float, needed: int) -> bool:
+    """Whether the packets below this density hold so many bytes."""
+    for packets in waiting.root.leaves():
+        for packet in packets:
+            if packet.density < density:
+                needed -= packet.held
+        if needed <= 0:
+            return True
+    return False
+
+
+def lightest_holder(waiting: Tree[Packet]) -> Packet | None:
+    packet = _LIGHTEST_HOLDER.of(waiting.root) if waiting.size else None
+    return packet if packet is not None and packet.held else None
 
 
 def _candidates(

@@ -219,11 +219,20 @@ class Player:
     def _start(self) -> None:
         for port in [port for engine in self.engines for port in engine.run.ports]:
             kernel_of(port).is_turn_over = self._is_turn_over
+            kernel_of(port).intake.put_off = self._put_off
         self._share_slots()
         self.clock.restart()
 
     def _is_turn_over(self) -> bool:
         return self._has_one_turn and self._turn.is_over()
+
+    def _put_off(self) -> bool:
+        """Take on the rest of an admission as that of a slot. False if it must be done at once."""
+        if self._is_playing or not self.clock.running:
+            return False
+        self.is_mid_slot, self._stretch_end = True, self.slot
+        self.wake()
+        return True
 
     def _share_slots(self) -> None:
         self._is_shared = not self.links.back.link.is_free
