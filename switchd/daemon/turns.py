@@ -129,10 +129,6 @@ class Turns:
             await self.caught_up(PATIENCE)
             self._long_work.begin()
 
-    def may_admit(self) -> bool:
-        """Give the clock one turn. False if that ends within a slot, so that input should wait."""
-        return self.play_overdue() or not self._player.is_mid_slot
-
     def let_clock_run(self) -> bool:
         """Give the clock a turn now and then, within a backlog's. False if it is behind."""
         if self._clock.now() < self._clock_due:

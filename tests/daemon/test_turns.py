@@ -256,7 +256,7 @@ def test_a_newcomer_evicts_thousands_in_turns_and_that_replays(tmp_path, is_foll
 
     rig.admit([{"weight": 1 + n % 3, "deadline": 9, "payload": 1} for n in range(3000)])
     assert offer(3, 2001).dropped == 1 and not rig.player.is_mid_slot
-    assert offer(3, 1500).dropped == 0 and not rig.player.turns.may_admit()
+    assert offer(3, 1500).dropped == 0 and not rig.player.turns.play_overdue()
     assert 1501 < rig.engine.port.pending_packets < 3001
     if is_followed:
         assert offer(1, 2).dropped == 1

@@ -103,7 +103,7 @@ class Tun(IpTransport):
             self._loop.add_reader(source.fd, self._read, reader)
 
     def _read(self, reader: TunReader) -> None:
-        if not reader.read():
+        if self._inlet.turns.play_overdue() and not reader.read():
             self._give_up(reader.source, f"the TUN device {reader.source} has been removed")
 
     def _bypassed(self) -> int:

@@ -84,6 +84,8 @@ class Udp(IpTransport):
         self.cleanup.callback(loop.remove_reader, fd)
 
     def _read(self, relay: Relay) -> None:
+        if not self._inlet.turns.play_overdue():  # Or an admission would play it all at once.
+            return
         receive, way = relay.listener.receive, self.way_out
         for _ in range(READS_PER_TURN):
             try:
