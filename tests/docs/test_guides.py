@@ -15,8 +15,13 @@ def assert_as_shown(consoles):
         assert printed == shown
 
 
-def test_the_readmes_answer(tmp_path):
-    assert_as_shown(follow("README.md", tmp_path, "console")[0])
+@pytest.mark.slow
+def test_the_readmes_three_jobs(tmp_path):
+    program("mosquitto"), program("mosquitto_pub"), program("curl")
+    sizing, (shown, printed), gateway = follow("README.md", tmp_path, isolated=True)[0]
+    seconds = re.compile(r"(?<=after )[\d.]+")
+    assert float(seconds.search(printed)[0]) > 4 * 0.315  # Two round trips.
+    assert_as_shown([sizing, (seconds.sub("", shown), seconds.sub("", printed)), gateway])
 
 
 @pytest.mark.parametrize("page", ["size-a-link.md", "study-a-scheduler.md"])
