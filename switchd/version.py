@@ -1,6 +1,6 @@
 from importlib.util import find_spec
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def is_compiled() -> bool:

@@ -1,6 +1,6 @@
 import json
 import signal
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from random import Random
 
@@ -143,13 +143,15 @@ def test_a_plug_in_that_failed_replays_but_its_file_is_run_only_when_allowed(ser
     ]
 
 
-@pytest.mark.parametrize("name", ["version-1", "version-2-slots", "version-2-bytes"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in RELEASED.glob("*.jsonl")))
 def test_each_released_format_still_opens_and_every_scheduler_still_decides_the_same(name):
     result = replay(path := RELEASED / f"{name}.jsonl", allow_files=False)
-    arrivals, lost = (path.read_text().count(f'"{event}"') for event in ("arrival", "lost"))
+    arrivals, lost, altered = (
+        path.read_text().count(f'"event":"{event}"') for event in ("arrival", "lost", "altered")
+    )
     assert (result["mismatch"], result["complete"]) == (None, True)
-    assert result["outcomes"] == arrivals + lost
-    with pytest.warns():
+    assert result["outcomes"] == arrivals + lost + altered
+    with nullcontext() if name == "version-3-slots" else pytest.warns():  # The rest have changes.
         assert len(read_trace(path)) == arrivals
 
 
@@ -171,7 +173,7 @@ def test_a_changed_recording_does_not_pass(tmp_path, old, new, status, words):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["version-1", "version-2-bytes"])
+@pytest.mark.parametrize("name", ["version-1", "version-2-bytes", "version-3-rules"])
 @given(st.data())
 def test_a_damaged_recording_never_crashes_a_reader(tmp_path_factory, name, data):
     path = tmp_path_factory.getbasetemp() / "damaged.jsonl"

@@ -162,8 +162,9 @@ def test_loads_are_true_on_an_uneven_link(grid):
     assert loads == pytest.approx([0.1, 0.4], rel=0.02)
 
 
-def test_a_journal_of_the_first_release_resumes_to_the_same_file(tmp_path):
-    stored = Path(__file__).with_name("journals") / "0.1.0"
+@pytest.mark.parametrize("release", ["0.1.0", "0.3.0"])
+def test_a_released_journal_resumes_to_the_same_file(tmp_path, release):
+    stored = Path(__file__).with_name("journals") / release
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     assert "2 of 2 runs are done" in sweep(tmp_path / "grid.toml").stderr
     assert (tmp_path / "grid-results.csv").read_text() == (stored / "grid-results.csv").read_text()

@@ -1,7 +1,7 @@
 """The public surface of the switchd that Python finds, as lines of text.
 
 To add a release: `python -m tests.release.surface > tests/release/VERSION.txt`. Those files are
-never edited. This uses only what every release has, so it also runs against an old one.
+never edited, and later releases must still print each of their lines.
 """
 
 import inspect
@@ -12,8 +12,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from importlib import import_module
-from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 
 import httpx
@@ -22,7 +21,14 @@ import typer
 from prometheus_client.parser import text_string_to_metric_families
 
 import switchd
+from switchd import testing
 from switchd.cli.main import build_app
+from switchd.daemon.settings import Settings
+from switchd.daemon.transports.http.models import Change
+from switchd.lab.sweep.grid import Grid
+from switchd.protocol.rules import Rule
+from switchd.traffic.classes.rules import ClassFile, TrafficClass
+from switchd.traffic.profiles import PROFILES
 
 SWITCHD = [sys.executable, "-m", "switchd"]
 RULE = '[[mqtt_rules]]\ntopic = "plant/#"\nweight = 1\ndeadline_ms = 50\nflow = "f"\n'
@@ -64,15 +70,14 @@ def python():
     for thing in things:
         yield from members(type(thing).__name__, thing)
     yield from members("flows[…]", port.flows["default"])
-    if find_spec("switchd.testing"):
-        testing = import_module("switchd.testing")
-        yield from (f"python testing.{name}" for name in testing.__all__)
-        yield from parameters("testing.serve", testing.serve)
-        with testing.serve(bandwidth="8kbit", clock="manual", udp=["0=127.0.0.1:9"]) as running:
-            yield from members("RunningPort", running)
-            running.send(weight=1, deadline=1, size=1)
-            yield from keys("GET port on bytes", running.status())
-            yield from metrics(running.http)
+    yield from (f"python testing.{name}" for name in testing.__all__)
+    yield from parameters("testing.serve", testing.serve)
+    with testing.serve(bandwidth="8kbit", clock="manual", udp=["0=127.0.0.1:9"]) as running:
+        yield from members("RunningPort", running)
+        yield from members("Relay", running.udp("127.0.0.1:10"))
+        running.send(weight=1, deadline=1, size=1)
+        yield from keys("GET port on bytes", running.status())
+        yield from metrics(running.http)
 
 
 def flags():
@@ -109,11 +114,16 @@ def commands(folder):
         "schedulers",
         "replay run.jsonl",
         "sweep grid.toml --jobs 1",
+        "provision trace.csv -s fifo --size 9 --slot 1ms --each-flow",
     ):
         name = command.split()[0]
         result = json.loads(run(folder, *command.split(), "--format", "json"))
         yield from keys(name, result)
-        header = run(folder, *command.split()[:6], "--format", "csv").decode().splitlines()[0]
+        header = (
+            run(folder, *command.replace("--per-flow", "").split(), "--format", "csv")
+            .decode()
+            .splitlines()[0]
+        )
         yield from (f"csv {name} {column}" for column in header.split(","))
         for rule in result if name == "schedulers" else ():
             yield f"scheduler {rule['name']}"
@@ -148,6 +158,57 @@ def metrics(http):
                 yield f"metric {sample.name} has {reason}"
 
 
+def file_keys():
+    """Yield the keys that users write in files and requests, and each profile's figures."""
+    files = {"config": Settings, "rule": Rule, "grid": Grid, "PATCH port": Change}
+    for name, model in (files | {"classes": ClassFile, "class": TrafficClass}).items():
+        yield from (f"key {name} {key}" for key in model.model_fields if key != "helper_key")
+    for name, p in PROFILES.items():
+        yield f"profile {name} {p.bandwidth} {p.back_bandwidth} {p.delay}"
+
+
+def both_ways(folder):
+    relays = {"tcp": ["0=127.0.0.1:9"], "udp": ["0=127.0.0.1:9"], "pcap": Path(folder, "link.pcap")}
+    with testing.serve(profile="lte", scenario="9s 1Mbit", clock="manual", **relays) as running:
+        yield from keys("GET port both ways", running.status())
+        yield from keys("DELETE connections", running.http.delete("/v1/connections").json())
+        yield from metrics(running.http)
+
+
+def gateway(folder):
+    """Yield a gateway's status and metrics, and what it sends to the far broker."""
+    rule = {"weight": 1, "deadline_ms": 60_000, "flow": "f"}
+    rules = [{"topic": "a", "batch_ms": 1} | rule, {"topic": "b", "chunk_bytes": 500} | rule]
+    options = {"store": Path(folder, "store"), "mqtt_rules": rules, "downlink": ["command"]}
+    options |= {"uplink_prefix": "site/", "uplink_status": "status", "uplink_budget": "1MB/day"}
+    with ExitStack() as stack:
+        far = stack.enter_context(testing.serve(mqtt="embedded", name="far"))
+        _, heard = listen(stack, far.mqtt_url.rpartition(":")[2], "site/#")
+        near = stack.enter_context(testing.serve(mqtt="embedded", uplink=far.mqtt_url, **options))
+        device, _ = listen(stack, near.mqtt_url.rpartition(":")[2], "command")
+        device.publish("a", "x", qos=1)
+        device.publish("b", bytes(1000), qos=1)
+        near.wait_for_packet(count=2, arrived=True, timeout=60)
+        wait_for(lambda: len(heard) >= 2)
+        yield from keys("GET port of a gateway", near.status())
+        yield from keys("site/status", json.loads(heard["site/status"]))
+        yield from metrics(near.http)
+        yield from (f"topic {topic}" for topic in heard)
+
+
+def listen(stack, port, topics):
+    """Return a subscribed client, and the first message that it has heard on each topic."""
+    client, heard, acknowledged = paho.Client(paho.CallbackAPIVersion.VERSION2, "surface"), {}, []
+    client.on_message = lambda _, __, message: heard.setdefault(message.topic, message.payload)
+    client.on_subscribe = lambda *_: acknowledged.append(True)
+    client.connect("127.0.0.1", int(port))
+    client.subscribe(topics)
+    client.loop_start()
+    stack.callback(client.disconnect)  # That ends its thread too.
+    wait_for(lambda: acknowledged)
+    return client, heard
+
+
 def wait_for(condition):
     end = time.monotonic() + 60
     while not (result := condition()):
@@ -168,12 +229,7 @@ def daemon(folder):
         found = wait_for(lambda: re.search(r"HTTP +(\S+).*\nMQTT +\S+:(\d+)", banner.read_text()))
         http = stack.enter_context(httpx.Client(base_url=found[1], trust_env=False, timeout=60))
         wait_for(lambda: http.get("/readyz").is_success)
-        client, heard = paho.Client(paho.CallbackAPIVersion.VERSION2, "surface"), {}
-        client.on_message = lambda _, __, message: heard.setdefault(message.topic, message.payload)
-        client.connect("127.0.0.1", int(found[2]))
-        client.subscribe("switchd/#")
-        client.loop_start()
-        stack.callback(client.disconnect)  # That ends its thread too.
+        client, heard = listen(stack, found[2], "switchd/#")
         client.publish("plant/1", "x")
         client.publish("switchd/port0/in", "{}")
         wait_for(lambda: "switchd/port0/errors" in heard)
@@ -189,7 +245,8 @@ def daemon(folder):
 
 def surface():
     with tempfile.TemporaryDirectory() as folder:
-        return {*python(), *flags(), *daemon(folder), *commands(folder)}
+        parts = python(), flags(), file_keys(), daemon(folder), commands(folder)
+        return {*chain(*parts, both_ways(folder), gateway(folder))}
 
 
 if __name__ == "__main__":

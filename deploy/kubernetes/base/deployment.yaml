@@ -24,7 +24,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: switchd
-          image: switchd:0.2.0
+          image: switchd:0.3.0
           envFrom:
             - configMapRef: {name: switchd}
             - secretRef: {name: switchd, optional: true}

@@ -17,8 +17,8 @@ from switchd.traffic.source import Warn
 from switchd.traffic.trace import Trace
 from switchd.version import __version__
 
-# Seeded results on a slot link are the same in every release, so their keys are too.
-_FIRST_RELEASE = "0.1.0"
+# Seeded results are the same in every release, so a key names the first that could make the run.
+_FIRST_RELEASE, _FIRST_WITH_DETAILS = "0.1.0", "0.2.0"
 # Marks a run whose trace is known to have had no slot length, sizes or streams.
 _NO_DETAILS = "no_details"
 
@@ -79,7 +79,7 @@ class Sweep:
         return row and {key: value for key, value in row.items() if key != _NO_DETAILS}
 
     def _key(self, cell: Cell, name: str, details: str) -> str:
-        version = (__version__, details) if details else _FIRST_RELEASE
+        version = (_FIRST_WITH_DETAILS, details) if details else _FIRST_RELEASE
         parts = version, cell.identity(), name, self._sources[name]
         return sha256(repr(parts).encode()).hexdigest()
 
