@@ -78,7 +78,7 @@ def test_only_an_unfinished_head_times_out(monkeypatch):
             assert b" 204 " in await reader.readline()
         for _, writer in kept + stalled:
             writer.close()
-        http.should_exit = True
+        http.stop()
         await serving
 
     ended = asyncio.Event()

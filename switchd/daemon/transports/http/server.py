@@ -1,17 +1,18 @@
-"""uvicorn, on a socket of ours and without its handling of signals."""
+"""uvicorn on a socket of ours, behind limits on connections and on request heads."""
 
 import asyncio
 import re
 import socket
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
+import httptools
 import uvicorn
 from msgspec.json import encode
-from starlette.types import ASGIApp
-from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from starlette.types import ASGIApp, Receive, Scope, Send
+from uvicorn.protocols.http.auto import AutoHTTPProtocol
 
 from switchd.core.errors import InputError
 from switchd.daemon.transports.http.connections import Connections
@@ -25,6 +26,12 @@ _HEAD_TOO_LARGE = (
     b"HTTP/1.1 431 Request Header Fields Too Large\r\nconnection: close\r\n"
     b"content-type: application/json\r\ncontent-length: %d\r\n\r\n%b"
 )
+
+Ends = tuple[object, ...]  # The host and port of a connection's client, and of its server.
+
+
+def _ends(client: Any, server: Any) -> Ends:
+    return (*(client or ())[:2], *(server or ())[:2])
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -75,59 +82,93 @@ class _OneWrite:
             self._transport.write(data)
 
 
-class _Protocol(HttpToolsProtocol):
-    """It also bounds a request's head in size and time, where uvicorn would wait without end."""
+class _Connection(asyncio.Protocol):
+    """Passes a connection on to uvicorn, which by itself would wait for a head without end.
 
-    _bytes_without_progress = 0
-    _is_in_head = True
-    _held = b""
-    _timer: asyncio.TimerHandle | None = None
+    To uvicorn it is only a transport. It follows the requests with a parser of its own, which
+    calls the `on_` methods.
+    """
 
-    def __init__(self, all_connections: Connections, **options: Any) -> None:
-        super().__init__(**options)
-        self._all = all_connections
+    def __init__(
+        self, connections: Connections, by_ends: dict[Ends, "_Connection"], **options: Any
+    ) -> None:
+        self._connections, self._by_ends = connections, by_ends
+        self._uvicorn: Any = AutoHTTPProtocol(**options)
+        self._parser = httptools.HttpRequestParser(self)
+        self._call_later = asyncio.get_running_loop().call_later
+        self._timer: asyncio.TimerHandle | None = None
+        self._bytes_without_progress = self._unanswered = 0
+        self._is_in_head, self._is_idle = True, False
+        self._held = b""
 
     def connection_made(self, transport: Any) -> None:
-        super().connection_made(_OneWrite(transport))  # type: ignore[arg-type]
-        if self._all.admit(self):
-            self._timer = self.loop.call_later(HEAD_SECONDS, self.transport.close)
+        self._transport: Any = _OneWrite(transport)
+        self._ends = _ends(*map(transport.get_extra_info, ("peername", "sockname")))
+        self._by_ends[self._ends] = self
+        self._uvicorn.connection_made(self._transport)
+        if self._connections.admit(self):
+            self._timer = self._call_later(HEAD_SECONDS, self._transport.close)
         else:
             self.hang_up()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_timer()
-        self._all.forget(self)
-        super().connection_lost(exc)
+        self._connections.forget(self)
+        if self._by_ends.get(self._ends) is self:
+            del self._by_ends[self._ends]
+        del self._parser  # It refers back to us.
+        self._uvicorn.connection_lost(exc)
+
+    def eof_received(self) -> Any:
+        return self._uvicorn.eof_received()
+
+    def pause_writing(self) -> None:
+        self._uvicorn.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._uvicorn.resume_writing()
+
+    def data_received(self, data: bytes) -> None:
+        self._bytes_without_progress += len(data)
+        if self._is_in_head:
+            data = self._without_upgrade(data)
+        with suppress(httptools.HttpParserError, httptools.HttpParserUpgrade):  # uvicorn answers.
+            self._parser.feed_data(data)
+        self._uvicorn.data_received(data)
+        if self._bytes_without_progress > MAX_HEAD_BYTES:
+            body = encode(too_large(MAX_HEAD_BYTES, "request head").as_dict())
+            self._transport.write(_HEAD_TOO_LARGE % (len(body), body))
+            self._transport.close()
+        elif not self._unanswered:
+            self._wait_for_client()
+
+    def answered(self) -> None:
+        self._unanswered -= 1
+        if not self._unanswered and not self._transport.is_closing():
+            self._wait_for_client()
 
     def waits_for_client(self) -> bool:
-        return not self._is_in_head or not self._owes_answer()
+        return not self._is_in_head or not self._unanswered
 
     def hang_up(self) -> None:
-        self.transport.abort()
+        self._transport.abort()
 
-    def _owes_answer(self) -> bool:
-        return self.cycle is not None and not self.cycle.response_complete
+    def _wait_for_client(self) -> None:
+        """Start the time limit on a head, or on idleness. Further bytes do not prolong either."""
+        has_begun_head = self._is_in_head and self._bytes_without_progress > 0
+        if self._timer is None or (has_begun_head and self._is_idle):
+            self._stop_timer()
+            self._is_idle = not has_begun_head
+            seconds = HEAD_SECONDS if has_begun_head else KEEP_ALIVE_SECONDS
+            self._timer = self._call_later(seconds, self._transport.close)
 
     def _stop_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
 
-    def data_received(self, data: bytes) -> None:
-        self._bytes_without_progress += len(data)
-        super().data_received(self._without_upgrade(data) if self._is_in_head else data)
-        if self._bytes_without_progress > MAX_HEAD_BYTES:
-            body = encode(too_large(MAX_HEAD_BYTES, "request head").as_dict())
-            self.transport.write(_HEAD_TOO_LARGE % (len(body), body))
-            self.transport.close()
-        elif self._timer is None and not self._owes_answer():
-            # Any byte stops uvicorn's own timer: half a head, or a body that is already answered.
-            has_begun_head = self._is_in_head and self._bytes_without_progress
-            seconds = HEAD_SECONDS if has_begun_head else KEEP_ALIVE_SECONDS
-            self._timer = self.loop.call_later(seconds, self.transport.close)
-
     def _without_upgrade(self, data: bytes) -> bytes:
-        """Clients such as Java's offer HTTP/2 by that header, and httptools would skip the body."""
+        """Rename an Upgrade header, as Java's client sends: httptools would skip the body."""
         data, self._held = self._held + data, b""
         end = _END_OF_HEAD.search(data)
         if end is None and (tail := data[data.rfind(b"\n") :]).startswith(b"\n"):  # noqa: SIM102
@@ -141,25 +182,26 @@ class _Protocol(HttpToolsProtocol):
     def on_headers_complete(self) -> None:
         self._bytes_without_progress = 0
         self._is_in_head = False
+        self._unanswered += 1
         self._stop_timer()
-        self._all.note_request(self)
-        super().on_headers_complete()
-
-    def on_message_complete(self) -> None:
-        self._is_in_head = True
-        self._stop_timer()
-        super().on_message_complete()
+        self._connections.note_request(self)
 
     def on_body(self, body: bytes) -> None:
         self._bytes_without_progress = 0
-        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        self._bytes_without_progress = 0
+        self._is_in_head = True
+        self._stop_timer()
 
 
 class Server(uvicorn.Server):
     def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+        self._by_ends: dict[Ends, _Connection] = {}
         config = uvicorn.Config(
-            app,
-            http=partial(_Protocol, Connections()),  # type: ignore[arg-type]
+            self._answer,
+            http=partial(_Connection, Connections(), self._by_ends),  # type: ignore[arg-type]
             interface="asgi3",
             lifespan="off",
             ws="none",
@@ -171,16 +213,23 @@ class Server(uvicorn.Server):
         )
         super().__init__(config)
 
+    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+        connection = self._by_ends.get(_ends(scope["client"], scope["server"]))
+        try:
+            await self._app(scope, receive, send)
+        finally:
+            if connection is not None:
+                connection.answered()
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # The service decides when HTTP stops: after the grace time, not at the signal.
 
-    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        timer = asyncio.get_running_loop().call_later(LAST_ANSWERS_SECONDS, self._hang_up)
-        await super().shutdown(sockets)
-        timer.cancel()
+    def stop(self) -> None:
+        """Make `serve` return, even if a client has stopped reading or writing."""
+        self.should_exit = True
+        asyncio.get_running_loop().call_later(LAST_ANSWERS_SECONDS, self._hang_up)
 
     def _hang_up(self) -> None:
-        """A client that has stopped reading or writing must not keep the process alive."""
-        for connection in list(self.server_state.connections):
-            connection.transport.abort()
+        for connection in list(self._by_ends.values()):
+            connection.hang_up()

@@ -38,7 +38,7 @@ class Http(Transport):
         return banner_for(self.settings, self._controls.inlet.port.link, *self._address)
 
     async def flush(self) -> None:
-        self._server.should_exit = True
+        self._server.stop()
         await self._stopped.wait()
 
     def close(self) -> None:
