@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from secrets import token_hex
@@ -11,7 +12,8 @@ from msgspec.json import encode
 
 from switchd.feed.http import Batch
 from switchd.feed.rows import PortLink
-from switchd.protocol.broker import BrokerAddress, client_options
+from switchd.protocol.broker import ANSWER_SECONDS, BrokerAddress
+from switchd.protocol.stream import StreamContext
 from switchd.protocol.topics import Topics
 from switchd.protocol.waiting import until
 
@@ -56,8 +58,17 @@ class MqttPort:
 async def connect(address: BrokerAddress, name: str) -> AsyncIterator[MqttPort]:
     topics = Topics(name)
     try:
-        options = client_options(address)
-        async with aiomqtt.Client(**options, max_queued_incoming_messages=1000) as client:
+        async with aiomqtt.Client(
+            address.host,
+            address.port,
+            username=address.username,
+            password=address.password,
+            tls_context=StreamContext(address),
+            timeout=ANSWER_SECONDS,
+            # Nagle's algorithm would deliver a paced stream in clumps.
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            max_queued_incoming_messages=1000,
+        ) as client:
             port = MqttPort(client, topics)
             listening = asyncio.create_task(port.listen())
             try:

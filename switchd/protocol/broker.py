@@ -1,11 +1,10 @@
 """A broker's address and credentials. The password never appears in any text made here."""
 
-import socket
 import ssl
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self
 from urllib.parse import unquote, urlsplit
 
 from switchd.core.errors import InputError
@@ -148,19 +147,3 @@ def _tls_context(files: SecretFiles, alpn: str | None) -> ssl.SSLContext:
     if alpn:
         context.set_alpn_protocols([alpn])
     return context
-
-
-def client_options(address: BrokerAddress) -> dict[str, Any]:
-    """Return the keyword arguments for aiomqtt's client."""
-    return {
-        "hostname": address.host,
-        "port": address.port,
-        "username": address.username,
-        "password": address.password,
-        "tls_context": address.context,
-        "transport": "tcp" if address.path is None else "websockets",
-        "websocket_path": address.path,
-        "timeout": ANSWER_SECONDS,
-        # Nagle's algorithm would deliver a paced stream in clumps.
-        "socket_options": [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-    }

@@ -26,13 +26,13 @@ from switchd.daemon.transports.mqtt.client.meter import Meter, Tap
 from switchd.daemon.transports.mqtt.client.sockets import (
     close_and_discard,
     in_thread,
-    keep_partial_writes,
     second_handle,
     set_tcp_keepalive,
     set_tcp_option,
 )
 from switchd.daemon.turns import BACKLOG, Turn
 from switchd.protocol.broker import ANSWER_SECONDS, BrokerAddress
+from switchd.protocol.stream import Stream, StreamContext, WebSocketRefused
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ PROTOCOLS = {"3.1.1": paho.MQTTv311, "5": paho.MQTTv5}
 
 
 class BrokerError(Exception):
-    """Why there is no connection."""
+    """There is no connection, for the reason given."""
 
     def __init__(self, reason: str, failure: Failure = "unreachable") -> None:
         super().__init__(reason)
@@ -53,7 +53,7 @@ class BrokerError(Exception):
 
 
 class NoAnswer(BrokerError):
-    """It hung up or kept silent, as some brokers do for a version that they do not know."""
+    """The broker hung up or kept silent, as some do for a version that they do not know."""
 
 
 class Refused(BrokerError):
@@ -104,7 +104,7 @@ class Limits:
 
 
 class Client:
-    """Set the `on_` functions and `may_read` once it is connected, before the next await."""
+    """One connection. Set `may_read` and the `on_` functions before the await after `connect`."""
 
     def __init__(
         self,
@@ -155,18 +155,14 @@ class Client:
             name,
             clean_session=None if self.version == "5" else self._session is None,
             protocol=PROTOCOLS[self.version],
-            transport="tcp" if address.path is None else "websockets",
             reconnect_on_failure=False,
             manual_ack=self._session is not None,
         )
         client.connect_timeout = self._timeout
         client.max_inflight_messages_set(0)  # The outbox sees to that.
-        if address.path is not None:
-            client.ws_set_options(address.path)
         if address.username is not None:
             client.username_pw_set(address.username, address.password)
-        if address.context is not None:
-            client.tls_set_context(address.context)
+        client.tls_set_context(StreamContext(address))
         if will is not None:
             client.will_set(will.topic, will.payload, will.qos, will.retain)
         client.on_log = self._look_for_tls_alert
@@ -180,7 +176,7 @@ class Client:
         return client
 
     def _drop_callbacks(self, _: object) -> None:
-        """Their cycles would keep the unacknowledged messages until a full garbage collection."""
+        """Break the cycles that would keep unacknowledged messages until a garbage collection."""
         client = self._paho
         client.on_connect = client.on_disconnect = client.on_message = _ignore
         client.on_publish = client.on_subscribe = client.on_unsubscribe = _ignore
@@ -216,7 +212,7 @@ class Client:
         self.round_trip = monotonic() - asked
 
     def _open_socket(self) -> tuple[str, Failure] | None:
-        """Returns why it failed. An exception that crossed threads would be left in a cycle."""
+        """Connect, or return why not. An exception that crossed threads would stay in a cycle."""
         options: dict[str, Any] = {}
         if self.version == "5":
             values = {"ReceiveMaximum": RECEIVE_MAXIMUM}
@@ -242,12 +238,12 @@ class Client:
             return "the connection was closed in the TLS handshake", "lost"
         if isinstance(error, ssl.SSLError):
             return _tls_failure(error), "refused"
-        if isinstance(error, paho.WebsocketConnectionError):
+        if isinstance(error, WebSocketRefused):
             return f"{text}; check the URL's path and query", "refused"
         return text, "unreachable"
 
     def _look_for_tls_alert(self, _: Any, __: Any, level: int, text: str) -> None:
-        """In TLS 1.3 a certificate is refused after the handshake, and paho only logs that."""
+        """Note an alert in paho's log: TLS 1.3 refuses a certificate after the handshake."""
         if level != paho.MQTT_LOG_ERR or not self.address.tls:
             return
         if "alert" not in text and (stream := self._paho.socket()) is not None:
@@ -259,14 +255,11 @@ class Client:
             self._tls_alert = _tls_failure(text)
 
     def _watch_socket(self) -> None:
-        stream: Any = self._paho.socket()
-        if stream is None:
+        if not isinstance(stream := self._paho.socket(), Stream):
             raise NoAnswer("the broker hung up")
-        self._tcp = tcp = second_handle(stream)
+        self._tcp = tcp = second_handle(stream.fileno())
         # Nagle's algorithm would deliver a paced stream in clumps.
         set_tcp_option(self._tcp, "TCP_NODELAY", 1)
-        if self.address.path is not None:
-            keep_partial_writes(stream)
         if self.meter is not None:
             self._tap = Tap(self.meter, stream, tcp)
         self._paho.on_socket_register_write = self._wants_to_write
@@ -277,7 +270,7 @@ class Client:
     def subscribe(
         self, filters: list[Any], identifier: int | None = None
     ) -> asyncio.Future[list[ReasonCode]]:
-        """Takes paho's (filter, options) pairs. Give the result to `wait_for`."""
+        """Subscribe to paho's (filter, options) pairs. Give the result to `wait_for`."""
         values = {"SubscriptionIdentifier": identifier}
         properties = new_properties(PacketTypes.SUBSCRIBE, values) if identifier else None
         _, number = self._paho.subscribe(filters, properties=properties)
@@ -299,7 +292,7 @@ class Client:
         self._paho.unsubscribe(filters)
 
     def probe(self) -> int:
-        """An UNSUBSCRIBE from a filter that we never had. Unlike a ping, it can be sent at will."""
+        """Unsubscribe from an unused filter, for an answer. Unlike a ping, it can go any time."""
         self._last_probe = self._paho.unsubscribe(PROBE_FILTER)[1] or 0
         self._probed_at = monotonic()
         return self._last_probe
@@ -307,7 +300,7 @@ class Client:
     def publish(
         self, topic: str, payload: bytes, qos: int, retain: bool, properties: Properties | None
     ) -> int:
-        """Returns the message's number. At QoS 0 it is answered as soon as it is written."""
+        """Publish, and return the message's number. QoS 0 is answered once it is written."""
         while True:
             sent = self._paho.publish(topic, payload, qos, retain, properties)
             if sent.rc != paho.MQTT_ERR_QUEUE_SIZE:  # Its number is still taken, by an old message.
@@ -399,8 +392,8 @@ class Client:
             self.on_pause()
         elif self._put_off_since is None:
             self._put_off_since = monotonic()
-        # What TLS has already decrypted wakes no selector.
-        if self._tcp is not None and getattr(self._paho.socket(), "pending", int)():
+        stream = self._paho.socket()
+        if self._tcp is not None and isinstance(stream, Stream) and stream.pending():
             self._loop.call_soon(self.read)
 
     def _read_packet(self) -> bool:
@@ -434,7 +427,7 @@ class Client:
                 self._loop.remove_writer(tcp.fileno())
 
     async def wait_for(self, answer: asyncio.Future[Any]) -> Any:
-        """A broker that is sending other things is given time."""
+        """Return an answer. The time limit starts again whenever the broker sends anything."""
         asked = monotonic()
         while not answer.done():
             if self.ended.done():

@@ -75,14 +75,14 @@ class Connector:
         }
 
     def in_use(self, client: Client) -> None:
-        """For `serve` to call, once it has set the connection up."""
+        """Mark the connection as in use. `serve` calls this once it has set it up."""
         if self.error is not None:
             log.info("connected to %s", self.address)
         self.version, self.error = client.version, None
         self.connections += 1
 
     async def second_connection(self, first: Client, name: str | None = None) -> Client:
-        """To the same broker, with no will. When it ends, so does the first."""
+        """Open another connection to the broker, with no will. When it ends, so does the first."""
         name = name or new_client_id().replace("switchd", "switchi")
         second = Client(first.address, name, first.version, self._keepalive, None)
         await second.connect()
@@ -193,7 +193,7 @@ class Connector:
                 return client
 
     async def _connect_with(self, version: str) -> Client:
-        """A will that asks for more than the broker has is scaled down."""
+        """Connect in one version, and scale down a will that asks for more than the broker has."""
         will = self._will
         while True:
             try:

@@ -1,11 +1,11 @@
 """Counting the bytes of a broker's connections, and writing a large packet no faster than a cap."""
 
 import socket
-from collections.abc import Callable
 from time import monotonic
-from typing import Any, Protocol
+from typing import Protocol
 
-from switchd.daemon.transports.mqtt.client.sockets import ip_bytes, replace_calls
+from switchd.daemon.transports.mqtt.client.sockets import ip_bytes
+from switchd.protocol.stream import Stream
 
 
 class Limit(Protocol):
@@ -54,17 +54,16 @@ class Meter:
 
 
 class Tap:
-    """Stands between paho and one connection's stream, above any TLS and WebSocket."""
+    """Counts and paces the MQTT bytes of one stream, above any TLS and WebSocket."""
 
-    def __init__(self, meter: Meter, stream: Any, tcp: socket.socket) -> None:
+    def __init__(self, meter: Meter, stream: Stream, tcp: socket.socket) -> None:
         self._meter, self.tcp = meter, tcp
-        self._send: Callable[[bytes], int] = stream.send
-        self._recv: Callable[[int], bytes] = stream.recv
+        self._send, self._recv = stream.send, stream.recv
         self._is_in_packet = False
         self._blocked = 0  # TLS must be offered the same bytes again after a write that blocked.
         self.wait = 0.0  # The seconds for which the limit has put off the last write.
         self.held_at = monotonic()  # When the limit last held a packet up.
-        replace_calls(stream, self._limited_send, self._counted_recv)
+        stream.send, stream.recv = self._limited_send, self._counted_recv
         meter.taps.add(self)
 
     def _limited_send(self, data: bytes) -> int:

@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 T = TypeVar("T")
 
@@ -17,15 +17,15 @@ _TCP_INFO = struct.Struct("=5xB122xQII56xQ")
 _HAS_TIMESTAMPS = 1
 
 
-def second_handle(stream: Any) -> socket.socket:
-    """The TCP socket below any TLS and WebSocket. It stays open when paho closes its own."""
-    tcp = socket.socket(fileno=socket.dup(stream.fileno()))
+def second_handle(descriptor: int) -> socket.socket:
+    """Duplicate a TCP socket. The copy stays open when paho closes its own."""
+    tcp = socket.socket(fileno=socket.dup(descriptor))
     tcp.setblocking(False)
     return tcp
 
 
 def set_tcp_option(tcp: socket.socket | None, name: str, value: int) -> None:
-    """If this system has it."""
+    """Set a TCP option, if this system has it."""
     if tcp is not None and hasattr(socket, name):
         with suppress(OSError):
             tcp.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
@@ -56,40 +56,16 @@ def ip_bytes(tcp: socket.socket) -> tuple[int, int] | None:
     return sent + headers * segments_out, received + headers * segments_in
 
 
-def replace_calls(stream: Any, send: Callable[[bytes], int], recv: Callable[[int], bytes]) -> None:
-    """Have paho write and read through these. It has no hook for that."""
-    if type(stream) is socket.socket:  # It takes no attributes of its own.
-        calls = {"__slots__": (), "send": staticmethod(send), "recv": staticmethod(recv)}
-        stream.__class__ = type("TappedSocket", (socket.socket,), calls)
-    else:
-        stream.send, stream.recv = send, recv
-
-
 def close_and_discard(tcp: socket.socket) -> None:
-    """The kernel must not go on sending what will be stale, or be sent again."""
+    """Close with a reset, so that the kernel does not send what is stale or will be sent again."""
     with suppress(OSError):
         no_linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
         tcp.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
     tcp.close()
 
 
-def keep_partial_writes(websocket: Any) -> None:
-    """paho's WebSocket returns 0 for a partly written frame, and paho then loses the packet.
-
-    Told that the write would block, it keeps the packet and goes on with it later.
-    """
-    send = websocket.send
-
-    def send_or_block(data: bytes) -> int:
-        if not (count := int(send(data))):
-            raise BlockingIOError
-        return count
-
-    websocket.send = send_or_block
-
-
 async def in_thread(work: Callable[[], T]) -> T:
-    """Unlike asyncio's own threads, this one does not hold up the exit while a look-up hangs."""
+    """Run `work` in a thread that, unlike asyncio's, does not delay the exit if a look-up hangs."""
     result: concurrent.futures.Future[T] = concurrent.futures.Future()
 
     def run() -> None:
