@@ -125,10 +125,11 @@ class Source:
 
 class _Workbook(Source):
     def __init__(
-        self, file: IO[bytes], progress: Progress, uncalculated: str | None = None
+        self, file: IO[bytes], packed: int, progress: Progress, uncalculated: str | None = None
     ) -> None:
         super().__init__(_Peeked(io.BytesIO()))
-        self._file, self._progress, self._uncalculated = file, progress, uncalculated
+        self._file, self._packed = file, packed
+        self._progress, self._uncalculated = progress, uncalculated
 
     def blocks(
         self, warn: Warn, encoding: str | None = None, suits: Callable[[str], bool] | None = None
@@ -142,7 +143,9 @@ class _Workbook(Source):
                 f"formulas such as that in {self._uncalculated} have no saved value, and are read "
                 "as empty cells; open the workbook in a spreadsheet program and save it again"
             )
-        return sheet_as_text(self._file, suits or (lambda top: True), warn, self._progress)
+        return sheet_as_text(
+            self._file, self._packed, suits or (lambda top: True), warn, self._progress
+        )
 
 
 def lines_of(blocks: Iterable[str]) -> Iterator[str]:
@@ -195,7 +198,7 @@ def _unpacked(file: IO[bytes], progress: Progress, stack: ExitStack) -> Source:
             return Source(stream)
         copy = stack.enter_context(unpacking.seekable(io.BufferedReader(stream)))
         if stream.start.startswith(_OLD_WORKBOOK):
-            return _Workbook(copy, progress)
+            return _Workbook(copy, outermost.count, progress)
         try:
             with unpacking.naming_damage("zip"):
                 archive = zipfile.ZipFile(copy)
@@ -204,7 +207,7 @@ def _unpacked(file: IO[bytes], progress: Progress, stack: ExitStack) -> Source:
         if unpacking.is_workbook(archive):
             from switchd.traffic.workbook import inspect
 
-            return _Workbook(copy, progress, inspect(archive, outermost.count))
+            return _Workbook(copy, outermost.count, progress, inspect(archive, outermost.count))
         member = unpacking.only_member(archive)
         with unpacking.naming_damage("zip"):
             stream = _Peeked(archive.open(member), "zip", outermost)

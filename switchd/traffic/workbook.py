@@ -1,32 +1,35 @@
 """A workbook's sheet as CSV, one line for each row, so that it is read as any other table is."""
 
-import csv
-import io
+import json
+import os
 import re
+import shutil
+import subprocess
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
-from itertools import islice
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
-
-from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from switchd.core.errors import InputError, quote
 from switchd.traffic.unpacking import check_unpacked, members_of, naming_damage
-from switchd.traffic.workbook_size import check_repeats, check_span
 
-_ROWS_AT_ONCE = 2000
+MAX_CELLS = 30_000_000  # From A1 to a sheet's last row and column, all of which take memory.
+ALWAYS_MEMORY_BYTES = 400 * 10**6
+MAX_MEMORY_RATIO = 50  # To the file's size. A full sheet takes some 20 times.
+MEMORY_VARIABLE = "SWITCHD_WORKBOOK_MB"
+
+_ADVICE = "delete what lies far from the table, or save the sheet as CSV"
 _CELL = re.compile(rb"""\br\s*=\s*["']([A-Za-z]*)([0-9]{1,12})["']""")
 # A formula whose result is empty text has t="str".
 _UNCALCULATED = re.compile(
     rb'<c r="(\w{1,12})"(?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
 )
-_LIKE_THOUSANDS = re.compile(r"-?\d{1,3}\.\d{3}")
 
 
 def inspect(archive: zipfile.ZipFile, packed: int) -> str | None:
-    """Refuse one that is too large, and return the first cell whose formula has no saved value.
+    """Refuse a workbook that is too large. Return the first cell whose formula has no value.
 
     Every part is unpacked once, since the sizes that an archive declares may be false.
     """
@@ -44,8 +47,10 @@ def inspect(archive: zipfile.ZipFile, packed: int) -> str | None:
                 if "sheets/" in member.filename and not uncalculated and b"</f>" in data:
                     uncalculated = _UNCALCULATED.search(data)
                 tail = data[-40:]
-        check_span(rows * max(map(_column_number, letters)))
-    check_repeats(archive, members)
+        if rows * max(map(_column_number, letters)) > MAX_CELLS:
+            raise InputError(
+                f"a sheet spans over {MAX_CELLS:,} cells, which is the limit; {_ADVICE}"
+            )
     return uncalculated[1].decode() if uncalculated else None
 
 
@@ -55,60 +60,69 @@ def _column_number(letters: bytes) -> int:
 
 def sheet_as_text(
     file: IO[bytes],
+    packed: int,
     suits: Callable[[str], bool],
     warn: Callable[[str], None],
     progress: Callable[[float], object],
 ) -> Iterator[str]:
-    """The first visible sheet whose top suits, or else the first that is not empty."""
-    with _naming_faults():
-        file.seek(0)
-        book = CalamineWorkbook.from_filelike(file)
-        chosen: CalamineSheet | None = None
-        suited: list[str] = []
-        for about in book.sheets_metadata:
-            if about.typ == SheetTypeEnum.WorkSheet and about.visible == SheetVisibleEnum.Visible:
-                sheet = book.get_sheet_by_name(about.name)
-                if sheet.start is None:
-                    continue
-                is_suited = suits(next(_blocks(sheet), ""))
-                if chosen is None or (is_suited and not suited):
-                    chosen = sheet
-                suited += [about.name] * is_suited
-        if len(suited) > 1:
-            warn(
-                f"only the sheet {quote(suited[0])} is read, and not "
-                f"{', '.join(map(quote, suited[1:6]))}; to read another, move it to the front"
-            )
-        if chosen is not None:
-            for number, block in enumerate(_blocks(chosen), 1):
-                progress(min(number * _ROWS_AT_ONCE / (chosen.height or 1), 1))
-                yield block
+    """Yield the first visible sheet whose top suits, or else the first that is not empty."""
+    most, suited, is_first = _memory_limit(packed), list[str](), True
+    with _loader(file, most) as (answers, lines):
+        for line in lines:
+            message: list[Any] = json.loads(line) if line.endswith(b"\n") else []
+            if len(suited) > 1 and message[:1] != ["sheet"]:
+                warn(
+                    f"only the sheet {quote(suited[0])} is read, and not "
+                    f"{', '.join(map(quote, suited[1:6]))}; to read another, move it to the front"
+                )
+                suited.clear()
+            match message:
+                case ["sheet", name, top]:
+                    is_suited = suits(top)
+                    answers.write(b"%d\n" % (is_first or (is_suited and not suited)))
+                    answers.flush()
+                    is_first = False
+                    if is_suited:
+                        suited.append(name)
+                case ["rows", share, text]:
+                    progress(share)
+                    yield text
+                case ["fault", reason]:
+                    raise InputError(
+                        f"it cannot be read as a workbook ({quote(reason)}); save the sheet as CSV"
+                    )
+                case ["end"]:
+                    return
+    raise InputError(
+        f"it takes over {most // 10**6:,} MB of memory, which is the limit, as a far stray cell or "
+        f"much repeated text can; {_ADVICE}, or allow more by {MEMORY_VARIABLE}"
+    )
+
+
+def _memory_limit(packed: int) -> int:
+    if not (given := os.environ.get(MEMORY_VARIABLE)):
+        return max(ALWAYS_MEMORY_BYTES, MAX_MEMORY_RATIO * packed)
+    if not re.fullmatch(r"[1-9][0-9]{1,8}", given):
+        raise InputError(f"{MEMORY_VARIABLE} is a whole number from 10 up, not {quote(given)}")
+    return int(given) * 10**6
 
 
 @contextmanager
-def _naming_faults() -> Iterator[None]:
-    try:
-        yield
-    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
-        raise
-    except BaseException as error:  # A panic in the library is no Exception.
-        raise InputError(
-            f"it cannot be read as a workbook ({quote(str(error))}); save the sheet as CSV"
-        ) from None
-
-
-def _blocks(sheet: CalamineSheet) -> Iterator[str]:
-    rows = sheet.iter_rows()
-    while some := list(islice(rows, _ROWS_AT_ONCE)):
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(map(_text, row) for row in some)
-        yield text.getvalue()
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, float):
-        text = repr(value).removesuffix(".0")
-        return text + "0" if _LIKE_THOUSANDS.fullmatch(text) else text
-    if isinstance(value, timedelta):
-        return f"{value // timedelta(microseconds=1)} us"
-    return " ".join(str(value).splitlines())
+def _loader(file: IO[bytes], most: int) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """Start workbook_process.py on a file, and give its input and output."""
+    script, length = Path(__file__).with_name("workbook_process.py"), file.seek(0, os.SEEK_END)
+    command = [sys.executable, "-P", str(script), str(most), str(length)]
+    pipe = subprocess.PIPE
+    with (
+        suppress(BrokenPipeError),  # It has ended, which the caller sees from its output.
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL) as process,
+    ):
+        assert process.stdin and process.stdout
+        try:
+            with suppress(BrokenPipeError):
+                file.seek(0)
+                shutil.copyfileobj(file, process.stdin)
+                process.stdin.flush()
+            yield process.stdin, process.stdout
+        finally:
+            process.kill()

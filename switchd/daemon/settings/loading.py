@@ -75,6 +75,6 @@ def _from_environment(warn: Callable[[str], None]) -> dict[str, Any]:
             key = name.removeprefix(ENV_PREFIX).lower()
             if key in known:
                 values[key] = value
-            elif key != "build":  # That one is for the installation.
+            elif key not in ("build", "workbook_mb"):  # For the installation, and for any command.
                 warn(f"{name} is ignored: {unknown('setting', key, known)}")
     return values
