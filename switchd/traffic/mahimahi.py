@@ -5,8 +5,9 @@ lines are several slots in that millisecond. After the last line the trace start
 """
 
 import re
+from array import array
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, MutableSequence, Sequence
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
 
@@ -16,11 +17,12 @@ from switchd.traffic.source import lines_of, open_source
 from switchd.traffic.trace import MAX_PACKETS
 
 _WHOLE = re.compile(r"([0-9]{1,12})(\.0{0,2})?")  # Not 1.000, which may mean a thousand.
+_PLAIN_LINES = re.compile(r"(?:[0-9]{1,12}\n|\n)*+")
 _TWO_CELLS = re.compile(r"[^\s,;]+[\s,;]+[^\s,;].*")
 
 
 class Link:
-    def __init__(self, milliseconds: list[int]) -> None:
+    def __init__(self, milliseconds: Sequence[int]) -> None:
         self._times = milliseconds
         self._period = milliseconds[-1]
         self.rate = len(milliseconds) * SECOND / (self._period * MILLISECOND)
@@ -53,9 +55,29 @@ def within_line_limit(blocks: Iterable[str], mark: str = "\n") -> Iterator[str]:
             yield copy.read(size).decode(errors="surrogatepass")
 
 
-def milliseconds_of(lines: Iterable[tuple[int, str]], log_hint: str = "") -> list[int]:
-    """Parse the times of a Mahimahi trace, from its numbered lines."""
-    times: list[int] = []
+def milliseconds_in(
+    blocks: Iterable[str], first_line: int = 1, log_hint: str = "", around: str = ""
+) -> Sequence[int]:
+    """Read the text of a Mahimahi trace. The characters of `around` may surround a time."""
+    times = array("q")
+    for block in blocks:
+        plain = list(map(int, block.split())) if _PLAIN_LINES.fullmatch(block) else []
+        if plain and plain == sorted(plain) and (not times or times[-1] <= plain[0]):
+            times.fromlist(plain)
+        else:
+            lines = (line.strip().strip(around) for line in lines_of([block]))
+            _add(times, enumerate(lines, first_line), log_hint)
+        first_line += block.count("\n")
+    return _lasting(times)
+
+
+def milliseconds_of(lines: Iterable[tuple[int, str]]) -> Sequence[int]:
+    """Read the times of a Mahimahi trace from numbered lines."""
+    _add(times := array("q"), lines, "")
+    return _lasting(times)
+
+
+def _add(times: MutableSequence[int], lines: Iterable[tuple[int, str]], log_hint: str) -> None:
     for number, line in lines:
         if not (text := line.strip()) or text.startswith("#"):
             continue
@@ -67,6 +89,9 @@ def milliseconds_of(lines: Iterable[tuple[int, str]], log_hint: str = "") -> lis
         times.append(int(whole[1]))
         if len(times) > 1 and times[-1] < times[-2]:
             raise InputError(f"line {number}: time goes back from {times[-2]} to {times[-1]}")
+
+
+def _lasting(times: Sequence[int]) -> Sequence[int]:
     if not times or not times[-1]:
         raise InputError("a link trace must last at least 1 ms")
     return times
@@ -74,5 +99,5 @@ def milliseconds_of(lines: Iterable[tuple[int, str]], log_hint: str = "") -> lis
 
 def read_link(path: Path) -> Link:
     with open_source(path) as source:
-        lines = lines_of(within_line_limit(source.blocks(warn=lambda message: None)))
-        return Link(milliseconds_of(enumerate(lines, 1), "give a bandwidth log to --bandwidth"))
+        blocks = within_line_limit(source.blocks(warn=lambda message: None))
+        return Link(milliseconds_in(blocks, log_hint="give a bandwidth log to --bandwidth"))

@@ -9,8 +9,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import MutableSequence, Sequence
 from fractions import Fraction
 from functools import cached_property
-from itertools import accumulate, chain, islice
-from operator import mul, sub
+from itertools import accumulate, chain, islice, pairwise, starmap
+from operator import gt, mul, sub
 from typing import Any
 
 from switchd.core.errors import InputError, quote
@@ -104,8 +104,8 @@ class MahimahiBandwidth(Bandwidth):
     """Each entry offers 1,504 bytes in that millisecond. After the last, the trace starts again."""
 
     def __init__(self, milliseconds: Sequence[int]) -> None:
-        self._times = times = list(milliseconds)
-        if set(map(type, times)) != {int} or times[0] < 0 or times != sorted(times):
+        self._times = times = milliseconds[:] if type(milliseconds) is array else list(milliseconds)
+        if set(map(type, times)) != {int} or times[0] < 0 or any(starmap(gt, pairwise(times))):
             raise InputError("a link trace is whole milliseconds from 0, in order")
         if not times[-1]:
             raise InputError("a link trace must last at least 1 ms")

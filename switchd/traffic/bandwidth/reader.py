@@ -14,7 +14,7 @@ from switchd.traffic.bandwidth.iperf import is_iperf, read_iperf
 from switchd.traffic.bandwidth.names import Pick, parse_picks
 from switchd.traffic.bandwidth.rates import Rates
 from switchd.traffic.bandwidth.table import Log, tidied
-from switchd.traffic.mahimahi import milliseconds_of, within_line_limit
+from switchd.traffic.mahimahi import milliseconds_in, milliseconds_of, within_line_limit
 from switchd.traffic.source import Warn, lines_of, name_of, open_source
 from switchd.traffic.tables.cells import split_unit
 from switchd.traffic.tables.split import Top
@@ -135,9 +135,8 @@ def _from_mm_link(top: str, blocks: Iterator[str]) -> Bandwidth:
 
 def _from_mahimahi(blocks: Iterator[str], line: int, names_unit: bool) -> _Reading:
     """Read a column of bare numbers as a Mahimahi trace, and say so if they may be rates."""
-    lines = enumerate((text.strip().strip('",;') for text in lines_of(blocks)), line + 1)
     try:
-        times = milliseconds_of(lines)
+        times = milliseconds_in(blocks, line + 1, around='",;')
     except InputError as error:
         if not str(error).startswith("line"):
             raise
