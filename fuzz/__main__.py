@@ -9,7 +9,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-NAMES = ("frames", "captures", "tables", "packed", "classes", "bandwidth", "recordings", "parcels")
+NAMES = (
+    *("frames", "captures", "tables", "packed", "classes"),
+    *("bandwidth", "scenarios", "recordings", "parcels"),
+)
 FOLDER = Path(__file__).parents[1] / "build" / "fuzz"
 LIMITS = ("-max_len=8192", "-timeout=20", "-rss_limit_mb=2048")
 

@@ -4,6 +4,8 @@ import re
 import zlib
 from pathlib import Path
 
+from switchd.traffic.profiles import PROFILES
+from switchd.traffic.scenario import EXAMPLE
 from tests.gateway.receiving import FIRST_FORMAT
 from tests.traffic import test_captures, test_packed, test_real_tables, test_tables
 from tests.traffic.frames import ethernet, ip, pcap, rtp, spaced, udp
@@ -54,9 +56,21 @@ def classes() -> list[bytes]:
 def bandwidth() -> list[bytes]:
     return [
         b"1\n1\n40\n",
+        b"# mahimahi mm-link\n# base timestamp: 0\n1 # 1504\n5 # 1504\n",
+        b"[  5]   0.00-1.00   sec  1.12 MBytes  9.43 Mbits/sec\n",
+        b'{"start": {}, "intervals": [{"sum": {"start": 0, "end": 1, "bytes": 9, '
+        b'"bits_per_second": 72}}]}',
         b"0.0\t1.2\n1.0\t2.4\n",
         b"time,rate,delay,loss\n0 s,64 kbit/s,300ms,1%\n10 s,0,20ms,0\n",
         b"Time;Rate (Mbps)\n2026-03-14 09:30:00;1,5\n2026-03-14 09:30:01;2\n",
+    ]
+
+
+def scenarios() -> list[bytes]:
+    return [
+        EXAMPLE.encode(),
+        b"1min 2Mbit back-bandwidth=1kbit jitter=5ms loss=1% loss-burst=3\n1s up reorder=1%",
+        *(f"5s {name} duplicate=1% corrupt=2%".encode() for name in PROFILES),
     ]
 
 

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from switchd.traffic.bandwidth.reader import read_bandwidth_file
 from switchd.traffic.captures.link_types import READERS
 from switchd.traffic.classes import Classifier, ip_headers
 from switchd.traffic.files import Reading
+from switchd.traffic.scenario import parse_scenario
 from switchd.traffic.source import source_of
 
 # Readers are loaded when they are first needed, which is too late for atheris to watch them.
@@ -93,6 +95,17 @@ def _bandwidth(data: bytes) -> None:
             assert bandwidth.bytes_by(time - 1) < 5000 <= bandwidth.bytes_by(time)
 
 
+def _scenario(data: bytes) -> None:
+    try:
+        scenario = parse_scenario(data.decode(errors="surrogateescape"))
+    except InputError:
+        return
+    assert all(first.start < second.start for first, second in pairwise(scenario.phases))
+    assert parse_scenario(scenario.text) == scenario
+    with suppress(InputError):
+        scenario.check_fits({"bandwidth": scenario.first_bandwidth}, None)
+
+
 class _Rows(dict):
     add, delete = dict.__setitem__, dict.__delitem__
 
@@ -131,6 +144,7 @@ TARGETS = {
     "packed": Target(_file, seeds.packed),
     "classes": Target(_classes, seeds.classes),
     "bandwidth": Target(_bandwidth, seeds.bandwidth),
+    "scenarios": Target(_scenario, seeds.scenarios),
     "recordings": Target(_file, seeds.recordings),
     "parcels": Target(_parcels, seeds.parcels),
 }

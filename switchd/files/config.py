@@ -15,6 +15,7 @@ Model = TypeVar("Model", bound=BaseModel)
 # tomllib takes a kilobyte for each part of a key, and more with the square of their number.
 MAX_KEY_PARTS = 16
 MAX_PARTS_OF_LONG_KEYS = 100_000  # Of all keys that have more than two.
+MAX_ITEMS = 100_000  # Of all arrays together. pydantic takes a kilobyte for each fault in one.
 
 _PART = re.compile(r"""[\w-]++|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?""")
 _TOKEN = re.compile(
@@ -36,11 +37,13 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boole
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """Keys come back in lower case and with underscores, so `mqtt-port` works as the flag does."""
+    """Read TOML, with keys in lower case and with underscores, so that `mqtt-port` works too."""
     text = read_small_text(path)
     _check_dotted_keys(text, path)
     try:
-        return _with_plain_keys(tomllib.loads(text), path)  # type: ignore[no-any-return]
+        if _items_in(table := tomllib.loads(text)) > MAX_ITEMS:
+            raise InputError(f"{path}: its arrays are over the limit of {MAX_ITEMS:,} items")
+        return _with_plain_keys(table, path)  # type: ignore[no-any-return]
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -48,8 +51,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from None
 
 
+def _items_in(value: Any) -> int:
+    if isinstance(value, list):
+        return len(value) + sum(map(_items_in, value))
+    return sum(map(_items_in, value.values())) if isinstance(value, dict) else 0
+
+
 def _check_dotted_keys(text: str, path: Path) -> None:
-    """Comments and strings are passed over. A value may look like a key, but of two parts."""
+    """Refuse keys with too many parts. A value may look like a key, but only of two parts."""
     total = 0
     for token in _TOKEN.finditer(text):
         if (parts := len(_PART.findall(token["key"] or ""))) > 2:
@@ -70,8 +79,8 @@ def read_config(path: Path, model: type[Model]) -> Model:
 
 
 def explain(error: ValidationError, model: type[BaseModel]) -> tuple[str, str]:
-    """Where the first fault is, and what it is. The value is left out: it may be a secret."""
-    faults = error.errors()
+    """Return the first fault's place and cause, without the value, which may be a secret."""
+    faults = error.errors(include_url=False, include_context=False, include_input=False)
     # A misspelt key also shows up as a missing one, and is the better clue.
     fault = next((f for f in faults if f["type"] == "extra_forbidden"), faults[0])
     path, message = fault["loc"], fault["msg"].removeprefix("Value error, ")

@@ -30,7 +30,7 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def read_small_text(path: Path) -> str:
-    """A config, map or secret. Its text has to be exact, so a code page is never guessed."""
+    """Read a config or a secret. Its text has to be exact, so a code page is never guessed."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_SMALL_FILE_BYTES + 1)

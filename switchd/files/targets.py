@@ -11,7 +11,7 @@ from switchd.core.errors import InputError
 
 
 def check_target(path: Path, *, overwrite: bool) -> None:
-    """For a file that is written only after long work."""
+    """Refuse a path that cannot be written, before long work is spent on its content."""
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"cannot write {path}: it is a folder, or its folder does not exist")
     if path.is_file() and not overwrite:
@@ -70,7 +70,7 @@ def _draft_of(target: Path) -> Iterator[BinaryIO]:
 
 
 def _copy_access(old: os.stat_result, path: Path) -> None:
-    """Only root may give a file away, and some file systems have no owners or modes."""
+    """Copy the owner and mode, as far as this user and the file system allow."""
     if hasattr(os, "chown"):
         for owner, group in (-1, old.st_gid), (old.st_uid, -1):
             with suppress(OSError):

@@ -93,7 +93,7 @@ def decompressed(name: str, file: IO[bytes]) -> Any:
 
 @contextmanager
 def naming_damage(name: str) -> Iterator[None]:
-    """Each library has errors of its own for bad data."""
+    """Turn each library's own errors for bad data into InputError."""
     faults = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
     faults_of_zip = (NotImplementedError, UnicodeError, OverflowError, ValueError)
     own = (_zstd().ZstdError,) if name == "zstd" else faults_of_zip if name == "zip" else ()
@@ -101,13 +101,15 @@ def naming_damage(name: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError:  # An xz header can ask for a dictionary of gigabytes.
+        raise InputError(f"the {name} data takes more memory to unpack than there is") from None
     except (*faults, *own) as error:
         raise InputError(f"the {name} data is cut off or damaged ({error})") from None
 
 
 @contextmanager
 def seekable(file: IO[bytes]) -> Iterator[IO[bytes]]:
-    """A copy, since an archive's index is at its end and a pipe cannot go back."""
+    """Copy a stream, since an archive's index is at its end and a pipe cannot go back."""
     with SpooledTemporaryFile(2**24) as copy:
         shutil.copyfileobj(file, copy)
         copy.seek(0)
@@ -115,7 +117,7 @@ def seekable(file: IO[bytes]) -> Iterator[IO[bytes]]:
 
 
 def members_of(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """Its files, without those that macOS adds."""
+    """Return an archive's files, without those that macOS adds."""
     members = [
         member
         for member in archive.infolist()

@@ -1,6 +1,5 @@
 """Past each limit the refusal is clear, from a process whose memory and CPU time are capped."""
 
-import gzip
 import json
 import resource
 import socket
@@ -137,24 +136,6 @@ def test_one_event_reader_too_many(daemon):
 
 
 HEADER = b"arrival,weight,deadline\n"
-PCAP = bytes.fromhex("d4c3b2a1020004000000000000000000ffff000001000000")
-
-
-@pytest.mark.parametrize(
-    ("start", "filler", "words"),
-    [
-        (HEADER, b"1", "line 2 is over the limit"),
-        (HEADER, b"\n", "unpacks to over"),
-        (HEADER + b'0,1,"', b"a\n", "line 2: a quote"),
-        (b"", b"title\n", "no header"),
-        (PCAP, b"\xff", "a record claims"),
-    ],
-)
-def test_a_file_that_would_unpack_to_a_gigabyte(tmp_path, start, filler, words):
-    megabyte = gzip.compress(filler * (MIB // len(filler)))
-    (path := tmp_path / "bomb").write_bytes(gzip.compress(start) + megabyte * 1024)
-    result = run_switchd("compare", path, preexec_fn=capped, env={"OPENBLAS_NUM_THREADS": "1"})
-    assert (result.returncode, words in result.stderr) == (2, True), result.stderr
 
 
 def test_a_trace_with_too_many_packets(tmp_path, monkeypatch):

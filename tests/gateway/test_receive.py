@@ -1,6 +1,7 @@
 """`switchd receive` at a real broker, fed with chunks that are made by hand."""
 
 import random
+import resource
 import shutil
 import subprocess
 import time
@@ -101,7 +102,12 @@ def test_a_stop_keeps_parts_and_the_time_away_counts_against_expiry(mosquitto, c
 def test_what_is_damaged_or_not_allowed_is_counted_and_stops_nothing(mosquitto, client, receive):
     far = mosquitto()
     cloud, receiver = client(far.port, "#", "$x/#"), receive(far.url)
+    resource.prlimit(receiver.process.pid, resource.RLIMIT_DATA, (400 * 10**6,) * 2)
     good = parcels.pack([message("data", noise(100))])
+    stream = zlib.compressobj()
+    start, megabyte = (
+        stream.compress(bytes(10**6)) + stream.flush(zlib.Z_FULL_FLUSH) for _ in "12"
+    )
     damaged = [
         b"",
         b"\x01short",
@@ -109,7 +115,8 @@ def test_what_is_damaged_or_not_allowed_is_counted_and_stops_nothing(mosquitto, 
         *chunks(good[:-1]),
         *chunks(good + b"x"),
         *chunks(good[:50] + b"?" + good[51:]),
-        *chunks(zlib.compress(bytes(20_000_000)), 2**20),
+        *chunks(start + megabyte * 900, 2**20),
+        *chunks(zlib.compress(b"\xdd\x00\x7a\x12\x00" + b"\x90" * 8_000_000), 2**20),
         *chunks(zlib.compress(b"\x91" * 100_000), 2**20),
         *chunks([message("data")] * 5000, 2**20),
         *chunks([message("data", bytes(200_000))] * 2, 2**20),

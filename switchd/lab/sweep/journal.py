@@ -10,15 +10,20 @@ from pathlib import Path
 
 from switchd.lab.rows import Row
 
+MAX_LINE_BYTES = 2**26
+
 
 class Journal:
     def __init__(self, path: Path) -> None:
         self._path = path
         self.rows: dict[str, Row] = {}
-        for line in path.read_bytes().splitlines() if path.exists() else ():
-            with suppress(ValueError, KeyError, TypeError):  # A damaged line is only a run to redo.
-                entry = json.loads(line)
-                self.rows[entry["key"]] = dict(entry["row"])
+        if path.exists():
+            with path.open("rb") as file:
+                for line in iter(lambda: file.readline(MAX_LINE_BYTES), b""):
+                    # A damaged line is only a run to redo.
+                    with suppress(ValueError, KeyError, TypeError, RecursionError):
+                        entry = json.loads(line)
+                        self.rows[entry["key"]] = dict(entry["row"])
 
     def add(self, key: str, row: Row) -> None:
         self.rows[key] = row

@@ -12,8 +12,10 @@ from switchd.core.link.timetable import SECOND
 from switchd.core.text.units import format_rate
 from switchd.traffic.source import Warn, lines_of
 from switchd.traffic.tables.dates import ZONED
+from switchd.traffic.tables.json_rows import json_parts
 
 MAX_JSON_LENGTH = 2**27
+MAX_JSON_PARTS = 3_000_000  # A day of one stream has about 2,200,000.
 
 _AMOUNT = r"(\d{1,15}(?:[.,]\d+)?) ([KMGT]?)(Bytes|bits)"
 _TIME = r"(\d{1,9}[.,]\d+)"
@@ -120,10 +122,14 @@ def _with_receivers(client: list[_Test], server: list[_Test]) -> list[_Test]:
 
 
 def _from_json(blocks: Iterator[str], note: Warn) -> list[_Test]:
-    text = ""
+    text, parts = "", 0
     for block in blocks:
-        if len(text := text + block) > MAX_JSON_LENGTH:
-            raise InputError(f"iperf3's JSON has at most {MAX_JSON_LENGTH:,} characters")
+        text += block
+        if len(text) > MAX_JSON_LENGTH or (parts := parts + json_parts(block)) > MAX_JSON_PARTS:
+            raise InputError(
+                f"iperf3's JSON has at most {MAX_JSON_LENGTH:,} characters and "
+                f"{MAX_JSON_PARTS:,} values; measure with a longer --interval"
+            )
     decoder = json.JSONDecoder(object_hook=lambda keys: keys | {"streams": None}, strict=False)
     reports: list[dict[str, Any]] = []
     end = 0

@@ -14,6 +14,7 @@ from switchd.traffic.tables.names import FOR_CLASSES, LABELS, MAIN, meaning, rol
 from switchd.traffic.tables.rows import Table, in_batches, layout_at
 
 MAX_OBJECT_LENGTH = 2**24
+MAX_OBJECT_PARTS = 1_000_000
 
 _LOOKED_AHEAD = 1000  # Objects whose keys make the header.
 _BETWEEN = re.compile(r"[\s,]*")
@@ -42,11 +43,30 @@ _QUICK_JSON = json.JSONDecoder(
 )
 
 
+def json_parts(text: str) -> int:
+    """Count the commas and opening brackets. Once parsed, each may take 100 bytes or more."""
+    return sum(map(text.count, ",[{"))
+
+
+class _Counted:
+    """Passes blocks on, and counts their parts as far as the limit for one object."""
+
+    def __init__(self, blocks: Iterator[str]) -> None:
+        self._blocks, self.parts = blocks, 0
+
+    def __iter__(self) -> Iterator[str]:
+        for block in self._blocks:
+            if self.parts <= MAX_OBJECT_PARTS:
+                self.parts += json_parts(block)
+            yield block
+
+
 def json_table(blocks: Iterator[str], line: int, naming: Naming) -> Table:
     if naming.in_order:
         raise InputError("JSON has names of its own; map them, as in --columns time=Stamp,size=Len")
     start = next(blocks)
-    opening, blocks = start.lstrip().partition("\n")[0].strip(), chain([start], blocks)
+    opening = start.lstrip().partition("\n")[0].strip()
+    blocks = iter(counted := _Counted(chain([start], blocks)))
     is_lines = opening[0] == "{" and opening != "{"
     objects = _each_line(lines_of(blocks), line) if is_lines else _each_value(blocks, line)
     if (first := next(objects, None)) is None:
@@ -55,7 +75,11 @@ def json_table(blocks: Iterator[str], line: int, naming: Naming) -> Table:
     if not set(MAIN) <= set(map(role_of, header)):
         if {"_source", "layers"} & set(header) or header == ["index"]:
             objects, header = _exported(objects), _EXPORTED
-        ahead = list(islice(objects, _LOOKED_AHEAD))
+        ahead = []
+        for each in islice(objects, _LOOKED_AHEAD):
+            ahead.append(each)
+            if counted.parts > MAX_OBJECT_PARTS:
+                break
         objects = chain(ahead, objects)
         header = _with_later_keys(header, ahead, naming)
     roles = {column.role for column in map(naming.meaning_of, header) if column}
@@ -223,11 +247,12 @@ def _each_value(blocks: Iterator[str], line: int) -> Objects:
             raise InputError(f"line {line}: the JSON is nested too deep") from None
         except json.JSONDecodeError as error:
             where = line + text.count("\n", at, error.pos)
-            if len(text) - at <= MAX_OBJECT_LENGTH and read_on():
+            is_small = len(text) - at <= MAX_OBJECT_LENGTH
+            if is_small and json_parts(text[at:]) <= MAX_OBJECT_PARTS and read_on():
                 continue
             raise InputError(
                 f"line {where}: the JSON is damaged, or an object has over "
-                f"{MAX_OBJECT_LENGTH:,} characters ({error.msg})"
+                f"{MAX_OBJECT_LENGTH:,} characters or {MAX_OBJECT_PARTS:,} values ({error.msg})"
             ) from None
         yield line, pairs
         line, at = line + text.count("\n", at, end), end
