@@ -45,10 +45,10 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-test $(VENV)/.has-bench compiled
 	$(COMPILED_PYTHON) -m benchmarks $(ONLY)
 
-# Two runs of SOAK_SECONDS each. The second makes network namespaces, so it needs root.
-SOAK_SECONDS ?= 600
-soak: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks.soak $(SOAK_SECONDS)
+# Needs mosquitto, faketime and root. ONLY=gateway runs just that, with its share of the packets.
+SOAK_PACKETS ?= 10000000
+soak: $(VENV)/.has-test compiled
+	$(COMPILED_PYTHON) -m benchmarks.soak --packets $(SOAK_PACKETS) $(ONLY)
 
 # FUZZ_SECONDS is the time for each parser.
 FUZZ_SECONDS ?= 30

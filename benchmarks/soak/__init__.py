@@ -1,1 +1,1 @@
-"""Long runs with faults: python -m benchmarks.soak [SECONDS [NAME]]."""
+"""Long runs with faults: python -m benchmarks.soak [--packets N] [RUN ...]."""

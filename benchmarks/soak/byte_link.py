@@ -1,234 +1,349 @@
-"""UDP, TUN and an uplink on one overloaded byte link. It needs to make network namespaces."""
+"""UDP, TUN and TCP overload a byte link in both directions, beside an uplink without a store."""
 
-import json
+import operator
 import signal
-import tempfile
-import threading
 import time
-from contextlib import ExitStack, contextmanager, suppress
-from itertools import count, cycle, pairwise
-from pathlib import Path
+from collections import Counter
+from contextlib import contextmanager
+from functools import partial
+from itertools import cycle
 
-import psutil
-
-from benchmarks.soak.checks import check_clock, flatness
-from benchmarks.soak.senders import Sender
-from switchd.lab.replay import replay
+from benchmarks.soak.checks import (
+    MIB,
+    STANDSTILL_SECONDS,
+    check_clock,
+    check_replay,
+    limit_files,
+    sizes_of,
+    wait_to_drain,
+    wait_to_reach,
+)
+from benchmarks.soak.connections import Clients, EchoServer
+from benchmarks.soak.datagrams import WAYS, Datagrams, roomy_peer
+from benchmarks.soak.traffic import Repeating, Stream, counts_of, total
 from tests.gateway.relay import Relay
-from tests.ip.network import FAR, Peer, ip, namespace, within
+from tests.gateway.rig import rule, with_rules
+from tests.ip.network import ip, namespace
 from tests.servers import Daemon, Mosquitto, MqttClient, assert_books_balance, clock_reading
 from tests.support import wait_for
 
-FAULT_SECONDS = 2
-WARM_PACKETS = 150_000  # By then the history, the largest bounded thing, has filled.
-RULES = [{"topic": "plant/#", "weight_per_kb": 4, "deadline_ms": 1500, "flow": "mqtt"}]
+LINK = {"bandwidth": "20Mbit", "delay": "10ms", "jitter": "5ms", "loss": "0.5%"}
+EFFECTS = {"loss_burst": 4, "duplicate": 0.02, "reorder": 0.02, "corrupt": 0.02}
+SCHEDULERS = "fq-codel", "fifo", "triage", "edf", "codel", "greedy", "wrr", "plan-edf", "outlook"
+RULES = with_rules(rule(weight_per_kb=4, deadline_ms=1500, flow="mqtt"))
+
+BURST, MQTT_MESSAGES, PAUSE_SECONDS = 200, 5, 0.04
+MOST_UNREAD = 1000  # A sender waits while the port has this many of its packets to read.
+FLOOD = 2500  # More than the kernel keeps for a TUN device.
+TCP_CLIENTS = 4
+WARM_PACKETS = 500_000  # By then the histories, the largest bounded things, have filled.
 
 
-class Numbered(Sender):
-    """Each message begins with its number."""
-
-    def __init__(self, put, share):
-        self._put, self._share, self.sent = put, share, 0
-
-    def send(self, packets):
-        for packet in packets[: self._share]:
-            self._put(b"%012d%b" % (self.sent, 5 * packet["payload"].encode()))
-            self.sent += 1
+def way_of(status, way):
+    return status if way == "forward" else status["back"]
 
 
-class Receiver:
-    """It notes each number once, in the order in which they first come."""
-
-    def __init__(self):
-        self.numbers, self.repeated = {}, 0
-
-    @property
-    def count(self):
-        return len(self.numbers)
-
-    def take(self, data):
-        self.repeated += (number := int(data[:12])) in self.numbers
-        self.numbers[number] = None
-
-    def subscribe(self, client):
-        client.on_message = lambda _, __, message: self.take(message.payload)
-
-    def steps_back(self):
-        return [(a, b) for a, b in pairwise(self.numbers) if b < a]
-
-    def wait_for(self, count):
-        with suppress(AssertionError):  # The caller's own check says more.
-            wait_for(lambda: self.count >= count, 10)
-
-    @contextmanager
-    def listening(self, peer):
-        def listen():
-            while not done.is_set():
-                with suppress(TimeoutError):
-                    self.take(peer.recv(2**16))
-
-        peer.settimeout(0.1)
-        done, thread = threading.Event(), threading.Thread(target=listen)
-        with peer:
-            thread.start()
-            try:
-                yield
-            finally:
-                done.set()
-                thread.join()
-
-
-class Soak:
-    def __init__(self, folder, cleanup):
+class ByteLinkRun:
+    def __init__(self, folder, cleanup, packets, fault_seconds):
         def keep(made, end):
             cleanup.callback(getattr(made, end))
             return made
 
+        self.folder, self.fault_seconds = folder, fault_seconds
         local, far = (keep(Mosquitto(folder), "kill") for _ in range(2))
-        self.path = keep(Relay(far.port), "close")
-        self.near_end, self.far_end = (cleanup.enter_context(namespace(make=False)) for _ in "ab")
-        self.receivers = {name: Receiver() for name in ("udp", "tun", "mqtt")}
-        self.target, self.target_port = cleanup.enter_context(ExitStack()), 0
-        self.open_target()
-        self.recording, self.to_closed_target = folder / "run.jsonl", 0
+        self.path, self.server = keep(Relay(far.port), "close"), keep(EchoServer(), "close")
+        near_end, self.far_end = (cleanup.enter_context(namespace(make=False)) for _ in "ab")
+        target = roomy_peer("127.0.0.2")  # No visitor can take its port there while it is closed.
+        self.target_address = target.getsockname()
         daemon = Daemon(
-            *("--bandwidth", "4Mbit", "--delay", "10ms", "--jitter", "5ms", "--loss", "0.5%"),
-            *("--udp", f"0=127.0.0.1:{self.target_port}"),
-            *("--netns", f"{self.near_end},{self.far_end}"),
-            *("--mqtt", local.url, "--uplink", self.path.url, "--mqtt-keepalive", 30),
-            *("--shadow", "fifo", "--record", self.recording),
-            env={"SWITCHD_MQTT_RULES": json.dumps(RULES)},
+            *(f"--{key}={value}" for key, value in LINK.items()),
+            *("--udp", f"0={target.text}", "--udp-senders", 32),
+            *("--tcp", f"0=127.0.0.1:{self.server.port}", "--netns", f"{near_end},{self.far_end}"),
+            *("--mqtt", local.url, "--uplink", self.path.url, "--mqtt-keepalive", 120),
+            *("--uplink-window", 32_000, "--shadow", "fifo", "--record", folder / "run.jsonl"),
+            env=RULES,
         )
-        self.daemon = keep(daemon, "close").wait_ready()
-        self.receivers["mqtt"].subscribe(keep(MqttClient(far.port, "plant/#"), "close").client)
-        cleanup.enter_context(self.receivers["tun"].listening(within(self.far_end, Peer, FAR, 7)))
+        self.daemon = keep(keep(daemon, "close"), "kill").wait_ready()
+        limit_files(daemon, 100 * MIB)
+        self.first = clock_reading(daemon)
+        self.status = self.first.status
 
-        relay = "127.0.0.1", daemon.status()["udp"]["relays"][0]["port"]
-        outside = cleanup.enter_context(Peer())
-        inside = cleanup.enter_context(within(self.near_end, Peer, "0.0.0.0"))
-        device = keep(MqttClient(local.port), "close").client
-        self.senders = {
-            "udp": Numbered(lambda data: outside.sendto(data, relay), 7),
-            "tun": Numbered(lambda data: inside.sendto(data, (FAR, 7)), 7),
-            "mqtt": Numbered(lambda data: device.publish("plant/1", data, qos=1), 2),
-        }
-        self.bandwidths = cycle(["1Mbit", "20Mbit", "0bit", "4Mbit"])
+        udp_port, tcp_port = (self.status[name]["relays"][0]["port"] for name in ("udp", "tcp"))
+        self.datagrams = keep(Datagrams(near_end, self.far_end, target, udp_port), "close")
+        self.unheard = Counter()  # Delivered to a closed target, or damaged and discarded.
+        self.clients = Clients(tcp_port)
+        self.messages = Stream("mqtt", 1000)
+        self.device = keep(MqttClient(local.port), "close").client
+        cloud = keep(MqttClient(far.port, "plant/#"), "close").client
+        cloud.on_message = lambda _, __, message: self.messages.take(message.payload)
 
-    def open_target(self):
-        peer = Peer(port=self.target_port)
-        self.target_port = peer.port
-        self.target.enter_context(self.receivers["udp"].listening(peer))
+        self.sender = Repeating(self.exchange, PAUSE_SECONDS)
+        connecting = (Repeating(self.clients.connect_once, 0.05) for _ in range(TCP_CLIENTS))
+        self.traffic = [self.sender, *connecting]
+        self.bandwidths = cycle(["0bit", "1Mbit", "200Mbit"])
+        self.profiles, self.schedulers = cycle(["leo", "3g", "geo", "lte"]), cycle(SCHEDULERS)
+        self.faults = [
+            self.wire_effects,
+            self.uplink_cut,
+            self.process_frozen,
+            self.profile_changed,
+            self.connections_reset,
+            self.target_closed,
+            self.scheduler_changed,
+            self.scenario_played,
+            self.uplink_stalled,
+            self.bandwidth_changed,
+        ]
+
+    def exchange(self):
+        self.status = self.daemon.status()
+        self.datagrams.receive()
+        self.datagrams.send(BURST, lambda *key: self.unread(*key) < MOST_UNREAD)
+        if self.unread_messages() < MOST_UNREAD:
+            for _ in range(MQTT_MESSAGES):
+                self.device.publish("plant/1", self.messages.next(), qos=1)
+
+    def unread(self, name, way):
+        counts = self.status[name][way]
+        return (
+            total(self.datagrams.all_of(name, way), "sent") - counts["received"] - counts["missed"]
+        )
+
+    def unread_messages(self):
+        flow = self.status["flows"].get("mqtt")
+        return self.messages.sent - (flow["received"]["packets"] if flow else 0)
+
+    def hold(self):
+        time.sleep(self.fault_seconds)
+
+    def hold_with(self, **changes):
+        self.daemon.change(**changes)
+        self.hold()
+        self.restore_link()
+
+    def restore_link(self):
+        back = dict.fromkeys([*LINK, "scheduler"], "same")
+        no_effects = dict.fromkeys(EFFECTS, 0)
+        self.daemon.change(scenario="none", scheduler="mix-r", back=back, **LINK, **no_effects)
+
+    def wire_effects(self):
+        """Keep them on until each has struck in both directions."""
+
+        def strikes():
+            wires = (way_of(self.status, way)["wire"] for way in WAYS)
+            return [wire[key] for wire in wires for key in ("duplicated", "reordered", "corrupted")]
+
+        with self.link_at_rest():
+            self.hear_all()
+            before = strikes()
+            self.daemon.change(**EFFECTS)
+        wait_to_reach(lambda: sum(map(operator.gt, strikes(), before)), len(before))
+        self.hold_with(loss="10%")
+        with self.link_at_rest():
+            for way in WAYS:  # The kernel discards damaged IP packets.
+                self.unheard["tun", way] += self.yet_to_hear("tun", way)
+                assert self.unheard["tun", way] <= way_of(self.status, way)["wire"]["corrupted"]
+
+    def profile_changed(self):
+        self.hold_with(profile=next(self.profiles))
+
+    def scheduler_changed(self):
+        self.hold_with(scheduler=next(self.schedulers), back={"scheduler": next(self.schedulers)})
+
+    def bandwidth_changed(self):
+        self.hold_with(
+            bandwidth=next(self.bandwidths), back={"bandwidth": "2Mbit", "delay": "80ms"}
+        )
+
+    def scenario_played(self):
+        phases = "lte loss=5%", "down", "64kbit back_bandwidth=5Mbit delay=200ms", "up"
+        length = f"{round(1000 * self.fault_seconds / len(phases))}ms"
+        self.daemon.change(scenario="; ".join(f"{length} {phase}" for phase in phases))
+        self.hold()
+        wait_for(lambda: self.daemon.status()["scenario"]["phase"] == len(phases))
+        self.restore_link()
+
+    def connections_reset(self):
+        with self.clients.expecting_resets():
+            wait_for(self.daemon.reset_connections)
+            with self.daemon.outage():
+                self.hold()
+                self.daemon.reset_connections()
 
     def uplink_cut(self):
         self.path.cut()
-        time.sleep(FAULT_SECONDS)
+        self.hold()
         self.path.restore()
-        wait_for(lambda: self.daemon.status()["uplink"]["connected"])
+        wait_for(lambda: self.daemon.status()["uplink"]["connected"], STANDSTILL_SECONDS)
 
     def uplink_stalled(self):
         self.path.stall()
-        time.sleep(FAULT_SECONDS)
+        self.hold()
         self.path.restore()
 
-    def bandwidth_changed(self):
-        self.daemon.change(bandwidth=next(self.bandwidths))
-        time.sleep(FAULT_SECONDS)
-
     def process_frozen(self):
-        self.daemon.signal(signal.SIGSTOP)
-        time.sleep(FAULT_SECONDS)
-        self.daemon.signal(signal.SIGCONT)
+        with self.sender.lock:
+            self.daemon.signal(signal.SIGSTOP)
+            self.datagrams.send(FLOOD)
+            self.hold()
+            self.daemon.signal(signal.SIGCONT)
+
+    def target_closed(self):
+        with self.link_at_rest():
+            self.hear_all()
+            self.datagrams.close_target()
+        self.hold()
+        with self.link_at_rest():
+            self.unheard["udp", "forward"] += self.yet_to_hear("udp", "forward")
+            self.datagrams.open_target(self.target_address)
+
+    def device_removed(self):
+        """It cannot come back, so this fault comes once, at the end."""
+
+        def undelivered():
+            self.exchange()
+            return self.status["tun"]["forward"]["undelivered"]["device_down"]
+
+        self.settle()
+        self.datagrams.has_far_device = False
+        ip("-n", self.far_end, "link", "delete", "switchd0")
+        wait_to_reach(undelivered, 1)
 
     @contextmanager
     def link_at_rest(self):
-        """Gives the datagrams delivered so far, which cannot change meanwhile."""
-        self.daemon.change(up=False)
-        wait_for(lambda: not self.daemon.status()["wire"]["in_flight"])
-        yield self.daemon.status()["udp"]["forward"]["delivered"]
-        self.daemon.change(up=True)
+        """Pause the datagrams and the link, with an empty wire, so that `status` stays true."""
 
-    def target_closed(self):
-        with self.link_at_rest() as before:
-            wait_for(lambda: self.receivers["udp"].count == before - self.to_closed_target)
-            self.target.close()
-        time.sleep(FAULT_SECONDS)
-        with self.link_at_rest() as after:
-            self.to_closed_target += after - before
-            self.open_target()
+        def in_flight():
+            self.status = self.daemon.status()
+            return sum(way_of(self.status, way)["wire"]["in_flight"] for way in WAYS)
 
-    def device_removed(self):
-        """It cannot come back, so this fault comes once, near the end."""
-        with self.link_at_rest():
-            ip("-n", self.far_end, "link", "delete", "switchd0")
-        time.sleep(FAULT_SECONDS)
+        with self.sender.lock, self.daemon.outage():
+            wait_to_drain(in_flight)
+            yield
 
-    def run(self, seconds):
-        faults = [self.uplink_cut, self.process_frozen, self.target_closed, self.uplink_stalled]
-        faults.append(self.bandwidth_changed)
-        first, end = clock_reading(self.daemon), time.monotonic() + seconds
-        process, sizes = psutil.Process(self.daemon.process.pid), []
-        with ExitStack() as sending:
-            for sender in self.senders.values():
-                sending.enter_context(sender)
-            for injected in count():
-                if injected >= len(faults) and time.monotonic() > end:
-                    break
-                faults[injected % len(faults)]()
-                time.sleep(seconds / 200)
-                if self.check(first)["received"]["packets"] > WARM_PACKETS:
-                    sizes.append(process.memory_info().rss / 2**20)
-            self.daemon.change(bandwidth="4Mbit")
-            self.device_removed()
-        return {"faults": injected + 1, **self.match_counts(first), **flatness(sizes)}
+    def yet_to_hear(self, name, way):
+        """Count the datagrams that the port says it has delivered, and that have not come."""
+        self.datagrams.receive()
+        streams = self.datagrams.all_of(name, way)
+        heard = total(streams, "arrived") + total(streams, "damaged")
+        return self.status[name][way]["delivered"] - self.unheard[name, way] - heard
 
-    def check(self, first):
-        status = check_clock(self.daemon, first)
-        assert_books_balance(status)
-        assert status["transmitted"]["bytes"] + status["wasted_bytes"] <= status["offered_bytes"]
+    def hear_all(self):
+        for key in self.datagrams.streams:
+            wait_to_drain(partial(self.yet_to_hear, *key))
+
+    def packets(self):
+        return sum(way_of(self.status, way)["received"]["packets"] for way in WAYS)
+
+    def check(self):
+        status = check_clock(self.daemon, self.first)
+        for way in WAYS:
+            port, tcp = way_of(status, way), status["tcp"][way]
+            assert_books_balance(port)
+            assert port["transmitted"]["bytes"] + port["wasted_bytes"] <= port["offered_bytes"]
+            assert tcp["received"] == tcp["delivered"] + tcp["waiting"] + tcp["undelivered"]
+            for counts in status["udp"][way], status["tun"][way]:
+                settled = counts["delivered"] + sum(counts["undelivered"].values())
+                assert counts["received"] == settled + counts["waiting"], counts
         return status
 
-    def match_counts(self, first):
-        def is_at_rest():
-            status = self.daemon.status()
-            taken = status["flows"]["mqtt"]["received"]["packets"]
-            waiting = status["pending"]["packets"] + status["wire"]["in_flight"]
-            return taken >= self.senders["mqtt"].sent and not waiting + status["uplink"]["waiting"]
+    def sizes(self):
+        return sizes_of("port", self.daemon) if self.packets() > WARM_PACKETS else {}
 
-        wait_for(is_at_rest)
-        status, counts = self.check(first), {}
-        for name in ("udp", "tun"):
-            way, receiver = status[name]["forward"], self.receivers[name]
-            expected = way["delivered"] - (self.to_closed_target if name == "udp" else 0)
-            receiver.wait_for(expected)
-            assert self.senders[name].sent == way["missed"] + way["received"], way
-            assert way["received"] == way["delivered"] + sum(way["undelivered"].values())
-            assert (receiver.count, receiver.repeated) == (expected, 0), (name, receiver.count, way)
-            assert receiver.steps_back() == [], name
-            counts[name] = {"sent": self.senders[name].sent, **way, "arrived": receiver.count}
-        assert status["tun"]["forward"]["undelivered"]["device_down"] > 0
-        counts["udp"]["written to the closed target"] = self.to_closed_target
+    def settle(self):
+        """Wait until the port has read all that was sent, and holds nothing."""
 
-        flow, uplink, receiver = status["flows"]["mqtt"], status["uplink"], self.receivers["mqtt"]
+        def left():
+            self.status = status = self.daemon.status()
+            ports = [way_of(status, way) for way in WAYS]
+            return (
+                sum(self.unread(*key) for key in self.datagrams.streams)
+                + self.unread_messages()
+                + sum(port["pending"]["packets"] + port["wire"]["in_flight"] for port in ports)
+                + status["uplink"]["waiting"]
+                + status["tcp"]["connections"]["active"]
+                + self.server.tally.counts["open"]
+            )
+
+        wait_to_drain(left)
+
+    def check_that_all_flows_again(self):
+        def arrivals():
+            self.exchange()
+            return [stream.arrived for stream in (*self.datagrams.streams.values(), self.messages)]
+
+        before = arrivals()
+        wait_to_reach(lambda: sum(map(operator.gt, arrivals(), before)), len(before))
+        while self.clients.connect_once() != "whole":
+            pass
+
+    def finish(self):
+        self.check_that_all_flows_again()
+        self.device_removed()
+        self.settle()
+        self.status = self.check()
+        self.hear_all()
+        counts = {}
+        for way in WAYS:
+            counts |= self.match_datagrams(way)
+        counts |= {"tcp": self.match_connections(), "uplink": self.match_messages()}
+        assert self.daemon.stop() == 0
+        counts["outcomes replayed"] = {
+            way: check_replay(self.folder / file, way_of(self.status, way))
+            for way, file in zip(WAYS, ("run.jsonl", "run.back.jsonl"), strict=True)
+        }
+        return counts
+
+    def match_datagrams(self, way):
+        port, result, streams = way_of(self.status, way), {}, []
+        for name in "udp", "tun":
+            counts, own = self.status[name][way], self.datagrams.all_of(name, way)
+            assert total(own, "sent") == counts["missed"] + counts["received"], (name, way, counts)
+            heard = total(own, "arrived") + total(own, "damaged")
+            assert heard <= counts["delivered"] and not counts["waiting"], (own, counts)
+            result[f"{name} {way}"] = counts_of(own, "sent", "arrived", "damaged") | {
+                "missed": counts["missed"],
+                "undelivered": sum(counts["undelivered"].values()),
+                "discarded by the kernel": counts["delivered"] - heard,
+            }
+            streams += own
+        # The wire counts its effects over all traffic, of which some cannot show them.
+        seen = counts_of(streams, "repeated", "damaged")
+        seen["steps back"] = sum(self.datagrams.streams[x, way].steps_back for x in ("udp", "tun"))
+        for count, effect in zip(
+            seen.values(), ("duplicated", "corrupted", "reordered"), strict=True
+        ):
+            assert count <= port["wire"][effect], (way, seen, port["wire"])
+        return result | {f"wire {way}": seen}
+
+    def match_connections(self):
+        tcp, ours = self.status["tcp"], self.clients.tally.counts
+        assert tcp["connections"]["opened"] == ours["whole"] + ours["vanished"] + ours["reset"], (
+            tcp,
+            ours,
+        )
+        assert tcp["connections"]["closed"] >= ours["whole"], (tcp, ours)
+        assert tcp["forward"]["waiting"] == tcp["back"]["waiting"] == 0, tcp
+        # Each can have only what the one before it passed on.
+        passed = [
+            ours["bytes sent"],
+            *(tcp["forward"][key] for key in ("received", "delivered")),
+            self.server.tally.counts["bytes read"],
+            *(tcp["back"][key] for key in ("received", "delivered")),
+            ours["bytes echoed"],
+        ]
+        assert passed == sorted(passed, reverse=True), passed
+        return {key: ours[key] for key in ("whole", "vanished", "reset", "bytes echoed")}
+
+    def match_messages(self):
+        flow, uplink, messages = self.status["flows"]["mqtt"], self.status["uplink"], self.messages
+        assert flow["received"]["packets"] == messages.sent
         left = flow["transmitted"]["packets"] - flow["lost"]["packets"]
-        assert flow["received"]["packets"] == self.senders["mqtt"].sent
-        assert left == uplink["delivered"] + sum(uplink["undelivered"].values())
-        receiver.wait_for(uplink["delivered"])
-        in_doubt = uplink["undelivered"]["unconfirmed"]
-        assert 0 <= receiver.count - uplink["delivered"] <= in_doubt, (receiver.count, uplink)
-        assert receiver.repeated <= uplink["resent"]
-        assert receiver.steps_back() == []
-        counts["mqtt"] = {"sent": self.senders["mqtt"].sent, "arrived": receiver.count}
-        counts["mqtt"] |= {key: uplink[key] for key in ("delivered", "undelivered", "resent")}
-        read = sum(status[name]["forward"]["received"] for name in ("udp", "tun"))
-        assert status["received"]["packets"] == read + self.senders["mqtt"].sent
+        assert left == uplink["delivered"] + sum(uplink["undelivered"].values()), (flow, uplink)
+        arrived = wait_to_reach(lambda: messages.arrived, uplink["delivered"])
+        assert arrived <= uplink["delivered"] + uplink["undelivered"]["unconfirmed"], uplink
+        assert messages.repeated <= uplink["resent"] and not messages.damaged + messages.steps_back
+        return counts_of([messages], "sent", "arrived", "repeated")
 
-        assert self.daemon.stop() == 0 and "Traceback" not in self.daemon.stderr, self.daemon.stderr
-        replayed = replay(self.recording, allow_files=False)
-        assert replayed["matches"] and replayed["complete"], replayed["mismatch"]
-        assert replayed["transmitted"] == status["transmitted"]
-        return {"received": status["received"], **counts, "outcomes replayed": replayed["outcomes"]}
-
-
-def soak(seconds):
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as cleanup:
-        return Soak(Path(folder), cleanup).run(seconds)
+    def logs(self):
+        return self.daemon.stderr
