@@ -116,7 +116,7 @@ services:
       SWITCHD_NAME: link
       SWITCHD_TCP: 0.0.0.0:1883=cloud-broker:1883
       SWITCHD_PROFILE: ${LINK_PROFILE:-3g}
-    networks: [field, cloud]
+    networks: [field, cloud, default] # The last is for Prometheus.
     ports: ["127.0.0.1:${LINK_HTTP_PORT:-8083}:8080"]
     depends_on:
       cloud-broker: {condition: service_healthy}

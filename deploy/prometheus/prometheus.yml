@@ -15,3 +15,5 @@ scrape_configs:
         labels: {instance: port1, optional: "true"}
       - targets: ["gateway:8080"]
         labels: {instance: gateway, optional: "true"}
+      - targets: ["link:8080"]
+        labels: {instance: link, optional: "true"}

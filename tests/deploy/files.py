@@ -10,6 +10,9 @@ from tests.support import program
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/switchd.json").read_text())
+ROWS = {row["title"]: row for row in DASHBOARD["panels"] if row["type"] == "row"}
+OPEN_PANELS = [panel for panel in DASHBOARD["panels"] if panel["type"] != "row"]
+PANELS = OPEN_PANELS + [panel for row in ROWS.values() for panel in row["panels"]]
 
 
 def compose_services():

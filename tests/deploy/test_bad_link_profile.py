@@ -35,4 +35,4 @@ def test_the_sensor_has_no_way_round_the_link():
     sensor, link, broker = (
         set(SERVICES[name]["networks"]) for name in ("sensor", "link", "cloud-broker")
     )
-    assert not sensor & broker and link == sensor | broker
+    assert not sensor & broker and link == sensor | broker | {"default"}

@@ -18,7 +18,15 @@ from switchd import __version__
 from switchd.daemon.settings import Settings
 from switchd.daemon.settings.loading import load_settings
 from switchd.daemon.transports.http.access import Access
-from tests.deploy.files import DASHBOARD, DEPLOY, ROOT, compose_services, image_environment
+from tests.deploy.files import (
+    DASHBOARD,
+    DEPLOY,
+    PANELS,
+    ROOT,
+    ROWS,
+    compose_services,
+    image_environment,
+)
 from tests.support import program
 
 
@@ -99,17 +107,20 @@ def test_grafana_is_given_the_dashboard_and_its_data_source():
         == f"{folder}/switchd.json"
     )
     assert "${DS_" not in json.dumps(DASHBOARD)
-    for user in DASHBOARD["panels"] + DASHBOARD["templating"]["list"]:
+    for user in PANELS + DASHBOARD["templating"]["list"]:
         assert user["datasource"]["uid"] == source["uid"]
 
 
 def test_panels_have_units_and_descriptions_and_do_not_overlap():
-    cells = []
-    for panel in DASHBOARD["panels"]:
-        assert panel["description"] and panel["fieldConfig"]["defaults"]["unit"]
-        x, y, width, height = (panel["gridPos"][key] for key in "xywh")
-        cells += [(x + i, y + j) for i in range(width) for j in range(height)]
-    assert len(cells) == len(set(cells)) == 24 * (1 + max(y for _, y in cells))
+    assert all(p["description"] and p["fieldConfig"]["defaults"]["unit"] for p in PANELS)
+    assert len({panel["id"] for panel in (*PANELS, *ROWS.values())}) == len(PANELS) + len(ROWS)
+    assert all(row["collapsed"] for row in ROWS.values())
+    for panels in DASHBOARD["panels"], *([row, *row["panels"]] for row in ROWS.values()):
+        cells = []
+        for panel in panels:
+            x, y, width, height = (panel["gridPos"][key] for key in "xywh")
+            cells += [(x + i, y + j) for i in range(width) for j in range(height)]
+        assert len(cells) == len(set(cells)) == 24 * (1 + cells[-1][1] - cells[0][1])
 
 
 @pytest.mark.parametrize(

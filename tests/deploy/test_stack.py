@@ -3,15 +3,47 @@
 import math
 import re
 import shutil
+import socket
 import subprocess
 
 import httpx
+import pytest
 
-from tests.deploy.files import DASHBOARD, DEPLOY, compose_services, image_environment
+from tests.deploy.files import (
+    DASHBOARD,
+    DEPLOY,
+    OPEN_PANELS,
+    PANELS,
+    ROWS,
+    compose_services,
+    image_environment,
+)
 from tests.servers import Process, accepts_connections
 from tests.support import SWITCHD, clean_environment, free_port, program, wait_for
 
-ONLY_ON_THE_GATEWAY = "Only with --bandwidth", "Only for a gateway"
+ROWS_IN_USE = {
+    "port0": [],
+    "link": ["Bandwidth", "Way back", "Scenario"],
+    "gateway": ["Bandwidth", "Uplink", "Store", "Budget"],
+}
+
+
+def start_link(serve, cleanup):
+    """Start a port with a way back. Returns it, and a function to send 100 B out and 500 back."""
+    near, far = (cleanup.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in "ab")
+    far.bind(("127.0.0.1", 0))
+    far.settimeout(10)
+    relay = f"{(entrance := free_port())}=127.0.0.1:{far.getsockname()[1]}"
+    scenario = "1ms 1Mbit; 1h 80kbit delay=5ms; 1s down"
+    daemon = serve("--udp", relay, "--scenario", scenario, "--mqtt", "off")
+
+    def exchange():
+        near.sendto(bytes(100), ("127.0.0.1", entrance))
+        far.sendto(bytes(500), far.recvfrom(2000)[1])
+        near.settimeout(10)
+        near.recv(2000)
+
+    return daemon, exchange
 
 
 def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
@@ -52,7 +84,10 @@ def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
 
     config = shutil.copytree(DEPLOY / "prometheus", tmp_path / "prometheus") / "prometheus.yml"
     brokers = "--mqtt", mosquitto().url, "--uplink", mosquitto().url
-    on_bytes = serve("--demo", "--bandwidth", "2Mbit", "--loss", "1%", *brokers)
+    kept = "--store", tmp_path / "store", "--uplink-budget", "1GB/day"
+    on_bytes = serve("--demo", "--bandwidth", "2Mbit", "--loss", "1%", *brokers, *kept)
+    link, exchange = start_link(serve, cleanup)
+    places["link:8080"] = f"127.0.0.1:{link.port}"
     places["gateway:8080"] = f"127.0.0.1:{on_bytes.port}"
     config.write_text(local(config.read_text()))
     flags = [f"--config.file={config}", f"--storage.tsdb.path={tmp_path / 'data'}"]
@@ -73,23 +108,56 @@ def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
 
     second_hop_is_busy = 'rate(switchd_packets_transmitted_total{instance="port1"}[10s]) > 0'
     feed.wait_until(lambda: len(query(second_hop_is_busy)) == 3)
-    for panel, target in ((p, target) for p in DASHBOARD["panels"] for target in p["targets"]):
-        ports = [("port0", ".*"), ("port1", "(voice|bulk)")]
-        if panel["fieldConfig"]["defaults"].get("noValue") in ONLY_ON_THE_GATEWAY:
-            ports = [("gateway", ".*")]
-        elif "unless" in target["expr"]:  # Capacity in packets, and the guarantee.
-            wait_for(lambda: query('switchd_link_up{instance="gateway"}'))
+
+    def answer(target, port, flow=".*"):
+        def ask():
+            if port == "link":
+                exchange()
+            return query(target["expr"], port, flow)
+
+        try:
+            found = wait_for(ask)
+        except AssertionError:
+            pytest.fail(f"{port} has no data for {target['expr']}; up: {query('up')}")
+        for label in re.findall(r"{{(\w+)}}", target["legendFormat"]):
+            assert all(label in series["metric"] for series in found)
+        return found
+
+    in_use, *always = OPEN_PANELS
+    for target in (target for panel in always for target in panel["targets"]):
+        answer(target, "port0")
+        answer(target, "port1", "(voice|bulk)")
+    for port, rows in ROWS_IN_USE.items():
+        for panel in (panel for row in rows for panel in ROWS[row]["panels"]):
+            for target in panel["targets"]:
+                answer(target, port)
+        assert rows == [t["legendFormat"] for t in in_use["targets"] if query(t["expr"], port)]
+    assert {row for rows in ROWS_IN_USE.values() for row in rows} == set(ROWS)
+    for target in (target for panel in always for target in panel["targets"]):
+        if "unless" in target["expr"]:  # Capacity in packets, and the guarantee.
             assert not query(target["expr"], "gateway")
-        for port, flow in ports:
-            found = wait_for(lambda: query(target["expr"], port, flow))  # noqa: B023
-            for label in re.findall(r"{{(\w+)}}", target["legendFormat"]):
-                assert all(label in series["metric"] for series in found)
+
+    # Outside the rows for the way back, its series change no answer.
+    for panel in always + ROWS["Bandwidth"]["panels"]:
+        for target in panel["targets"]:
+            for selector in re.findall(r"switchd_\w+(?:{.*?})?", target["expr"]):
+                assert not any("direction" in each["metric"] for each in query(selector, "link"))
+
+    def values(title):
+        (panel,) = (panel for panel in PANELS if panel["title"] == title)
+        found = (series for target in panel["targets"] for series in answer(target, "link"))
+        return [float(series["value"][1]) for series in found]
+
+    assert values("Phase") == [2, 3] and values("Link rate") == [80_000, 80_000]
+    # At 10 B a slot, they leave in their 10th and their 50th slot.
+    assert values("Wait for each flow") == [pytest.approx(0.009)]
+    assert values("Wait for each flow, on the way back") == [pytest.approx(0.049)]
 
     offered = []
     for variable in DASHBOARD["templating"]["list"]:
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
         offered.append({found["metric"][label] for found in query(series)})
-    assert offered == [{"port0", "port1", "gateway"}, {"default", "voice", "video", "bulk"}]
+    assert offered == [{"port0", "port1", "gateway", "link"}, {"default", "voice", "video", "bulk"}]
 
     for name in set(re.findall(r"switchd_\w+", (DEPLOY / "prometheus/alerts.yml").read_text())):
         assert query(name), f"an alert needs {name}"

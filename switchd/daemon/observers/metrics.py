@@ -17,11 +17,12 @@ from switchd.core.packet import DEFAULT_FLOW
 from switchd.daemon.engine.backlog import FlowBacklog
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.engine.histogram import Histogram
+from switchd.daemon.engine.progress import Progress
 from switchd.daemon.observers.status import link_status
 from switchd.version import __version__
 
 
-class _One(Collector):
+class _OneFamily(Collector):
     def __init__(self, family: Metric) -> None:
         self._family = family
 
@@ -30,10 +31,10 @@ class _One(Collector):
 
 
 async def exposition(families: Iterable[Metric], give_way: Callable[[], Awaitable[None]]) -> bytes:
-    """All numbers are read at one moment. Writing them out takes longer, and is done in turns."""
+    """Return the text of a scrape. All numbers are read at once, and written out in turns."""
     parts = []
     for family in [*families, *ProcessCollector(registry=None).collect()]:
-        parts.append(generate_latest(_One(family)))
+        parts.append(generate_latest(_OneFamily(family)))
         await give_way()
     return b"".join(parts)
 
@@ -70,7 +71,7 @@ def counter(name: str, help: str, value: float) -> Metric:
 
 
 def counters(name: str, help: str, labels: str, values: Mapping[Any, float]) -> Metric:
-    """With several `labels`, parted by spaces, the keys of `values` are tuples."""
+    """Make a labelled counter. With several `labels`, parted by spaces, the keys are tuples."""
     family = CounterMetricFamily(f"switchd_{name}", help, labels=labels.split())
     for key, value in values.items():
         family.add_metric(key if isinstance(key, tuple) else [key], value)
@@ -85,6 +86,7 @@ def histogram(name: str, help: str, counted: Histogram, unit: float = 1) -> Metr
 
 def engine_metrics(engine: Engine) -> Iterator[Metric]:
     yield from _books(engine)
+    yield from _waits(engine)
     yield from _port(engine)
     yield from _link(engine)
     yield from _shadows(engine)
@@ -113,8 +115,16 @@ def _books(engine: Engine) -> Iterator[Metric]:
         yield counters(f"{unit}_dropped", f"{noun} dropped.", "flow reason", dropped)
 
 
-def backlog_metrics(backlogs: dict[str, FlowBacklog]) -> Iterator[Metric]:
-    flows = {DEFAULT_FLOW: FlowBacklog(0, 0, 0, 0, 0)} | backlogs
+def scenario_metrics(progress: Progress) -> Iterator[Metric]:
+    status = progress.status()
+    yield gauge("scenario_phase", "The scenario's present phase, from 1.", status["phase"])
+    yield gauge("scenario_phases", "The number of its phases.", status["phases"])
+
+
+def _waits(engine: Engine) -> Iterator[Metric]:
+    flows = {DEFAULT_FLOW: FlowBacklog(0, 0, 0, 0, 0)} | engine.run.backlogs.by_flow()
+    waits = {flow: engine.run.slots_waited.get(flow, 0) for flow in flows}
+    yield counters("wait_slots", "Slots that sent packets waited, in all.", "flow", waits)
     packets = {flow: backlog.packets for flow, backlog in flows.items()}
     yield gauges("backlog_packets", "Pending, or not yet taken by the uplink.", "flow", packets)
     ages = {flow: backlog.oldest_seconds for flow, backlog in flows.items()}

@@ -9,7 +9,14 @@ from prometheus_client.core import Metric
 from switchd.daemon.engine.engine import Engine
 from switchd.daemon.engine.links import Links
 from switchd.daemon.observers.events import EventHub
-from switchd.daemon.observers.metrics import counter, counters, engine_metrics, gauge, with_way_back
+from switchd.daemon.observers.metrics import (
+    counter,
+    counters,
+    engine_metrics,
+    gauge,
+    scenario_metrics,
+    with_way_back,
+)
 from switchd.daemon.observers.status import port_status
 
 
@@ -63,6 +70,8 @@ class Monitor:
 
     def _metrics_out(self) -> Iterator[Metric]:
         yield from engine_metrics(self.engine)
+        if self.links.progress is not None:
+            yield from scenario_metrics(self.links.progress)
         yield counters(
             "messages_rejected", "Messages refused whole.", "ingress", self.engine.rejected
         )

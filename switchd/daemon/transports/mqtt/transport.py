@@ -11,7 +11,7 @@ from prometheus_client.core import Metric
 
 from switchd.core.errors import InputError, quote
 from switchd.core.packet import DropReason, Packet
-from switchd.daemon.observers.metrics import backlog_metrics, counter, counters, gauge
+from switchd.daemon.observers.metrics import counter, counters, gauge
 from switchd.daemon.seam import Inlet, Outlet
 from switchd.daemon.settings.mqtt import MqttSettings
 from switchd.daemon.transports import Banner, Transport
@@ -301,8 +301,6 @@ class Mqtt(Transport):
                 "reason",
                 output.undelivered,
             )
-        if self._uplink or self.settings.mqtt_rules:
-            yield from backlog_metrics(self._port.backlogs())
         if self._uplink:
             yield from self._uplink.metrics()
         if self._downlink:
