@@ -24,6 +24,7 @@ from switchd.schedulers.registry import BUILT_IN, scheduler_class
 from tests.servers import Daemon, MqttClient
 
 PENDING = 100_000
+FAR = 500_000  # A deadline that no event outlasts.
 PATIENCE = 20  # Seconds for one answer, after which the daemon counts as stuck.
 TOLD = 0.05  # Each event with a longer turn is named.
 ON_RELEASE = ("mix-r", "plan-edf", "fq-codel")  # It is too slow to try them all.
@@ -45,7 +46,7 @@ def batch(shape):
         if shape == "chain":  # So long that Mix-R gives every packet a chance.
             weight, deadline = 10**6 + number, 10_000 + number
         elif shape == "together":
-            deadline = 200
+            deadline = FAR
         fields = {"weight": weight, "deadline": deadline, "flow": f"f{number % 32}"}
         return fields | ({"payload": "x" * 8} if shape == "payloads" else {"size": draw(50, 250)})
 
@@ -113,13 +114,8 @@ class Timed:
 
 def events_of_a_scheduler(daemon, scheduler, counts_bytes):
     daemon.fill("spread")
-    daemon.change(paused=False)
-    with daemon.event("a change to another scheduler"):
-        daemon.change(scheduler="edf")
-    with daemon.event("a change to this scheduler"):
-        daemon.change(scheduler=scheduler)
     with daemon.event("link up"):
-        daemon.change(up=True)
+        daemon.change(paused=False, up=True)
     with daemon.event("a Mahimahi trace" if counts_bytes else "sending", seconds=0.3):
         pass
     if counts_bytes:
@@ -135,7 +131,15 @@ def events_of_a_scheduler(daemon, scheduler, counts_bytes):
     with daemon.event("a reset"):
         daemon.call("POST", "/v1/port/reset")
     daemon.fill("together")
-    with daemon.event("all expire in one slot", seconds=0.25):
+    last_slot = daemon.port.status()["slot"] + FAR
+    daemon.change(paused=False)
+    with daemon.event("a change to another scheduler"):
+        daemon.change(scheduler="edf")
+    with daemon.event("a change to this scheduler"):
+        daemon.change(scheduler=scheduler)
+    daemon.change(paused=True)
+    daemon.port.step(last_slot - daemon.port.status()["slot"] - 1)
+    with daemon.event("all expire in one slot"):
         daemon.change(paused=False)
 
 

@@ -129,6 +129,12 @@ class Turns:
             await self.caught_up(PATIENCE)
             self._long_work.begin()
 
+    async def let_others_run(self) -> None:
+        """Do as `give_way`, for work that only reads, and so need not wait for the clock."""
+        if self._clock.running and self._long_work.is_over():
+            await asyncio.sleep(0)
+            self._long_work.begin()
+
     def let_clock_run(self) -> bool:
         """Give the clock a turn now and then, within a backlog's. False if it is behind."""
         if self._clock.now() < self._clock_due:

@@ -6,8 +6,9 @@ import pytest
 
 from switchd import Port, create_scheduler
 from switchd.core.link.bandwidth import MahimahiBandwidth, SteadyBandwidth
-from switchd.core.link.kinds import ByteLink
-from switchd.core.port.kernel import STEPS
+from switchd.core.link.kinds import ByteLink, SlotLink
+from switchd.core.optimum.reference import reference_for
+from switchd.core.pace import STEPS
 from switchd.core.port.port import kernel_of
 from switchd.core.queue import byte_plan
 from switchd.version import is_compiled
@@ -27,10 +28,10 @@ def heavy_run(scheduler, link, in_turns):
     """Returns what happened, and the number of packets that left in each turn."""
     (port, events), draw, turns = watched(scheduler, link), Random(2).randint, []
     kernel = kernel_of(port)
-    kernel.is_turn_over = (lambda: True) if in_turns else None
+    kernel.pace.is_turn_over = (lambda: True) if in_turns else None
 
     def play(until):
-        while port.slot < until or kernel.is_mid_slot:
+        while port.slot < until or kernel.pace.is_mid_slot:
             before = len(events)
             kernel.run_until(min(until, port.slot + 1))
             turns.append(len(events) - before)
@@ -76,7 +77,7 @@ def test_a_large_plan_catches_up_with_an_outage_in_turns(link):
     port.admit(1, 9, size=9)
     port.set_up(True)
     kernel, turns = kernel_of(port), 0
-    kernel.is_turn_over = lambda: True
+    kernel.pace.is_turn_over = lambda: True
     while port.slot == 1500:
         kernel.run_until(1501)
         turns += 1
@@ -120,3 +121,23 @@ def test_the_pieces_of_a_lone_packet_are_skipped_and_the_run_stays_the_same(sche
 
     (result, picks), (plain_result, plain_picks) = run(skips=True), run(skips=False)
     assert result == plain_result and picks < 0.8 * plain_picks
+
+
+@pytest.mark.parametrize("link", [SlotLink(), STEADY, ByteLink(SteadyBandwidth(4e8))])
+def test_the_optimum_is_the_same_in_turns(link):
+    def run(is_turn_over):
+        optimum, draw, weights, turns = reference_for(link), Random(5).randint, [], 0
+        optimum.pace.is_turn_over = is_turn_over
+        for until in (2, 30, 45, 400):
+            for number in range(500):
+                expires = optimum.slot + (20 if number % 2 else draw(1, 90))
+                optimum.add(expires, draw(1, 999), draw(1, 900))
+            optimum.set_up(until != 45)
+            while optimum.slot < until or optimum.pace.is_mid_slot:
+                optimum.run_until(until)
+                turns += 1
+            weights.append(optimum.weight)
+        return weights, turns
+
+    (weights, turns), (plain_weights, plain_turns) = run(lambda: True), run(None)
+    assert weights == plain_weights and turns > 5 * plain_turns

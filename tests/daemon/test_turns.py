@@ -218,6 +218,10 @@ def test_a_port_that_cannot_keep_up_still_answers_and_shuts_down():
     rig.admit({"weight": 1, "deadline": 10**6, "size": 10**12})
     rig.now += 5000 * MILLISECOND
     asyncio.run(rig.player.turns.caught_up(PATIENCE))
+    rig.player.set_paused(True)
+    assert rig.player.clock.slot() == rig.player.slot
+    rig.player.set_paused(False)
+    rig.now += 5000 * MILLISECOND
     rig.player.closing = True
     asyncio.run(rig.player.turns.caught_up())
     asyncio.run(rig.player.shut_down_in_turns())

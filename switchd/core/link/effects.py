@@ -80,8 +80,8 @@ class Jitter(Stage):
 class Corrupt(Stage):
     def apply(self, crossing: Crossing, values: Values) -> None:
         chance = values["corrupt"]
-        hits = (self.draw() < chance for _ in range(min(crossing.pieces, MOST_DRAWS)))
-        if any(hits) or self.hits_the_rest(crossing, chance):
+        pieces = range(min(crossing.pieces, MOST_DRAWS))
+        if any(self.draw() < chance for _ in pieces) or self.hits_the_rest(crossing, chance):
             crossing.damage = self.draw()
 
 

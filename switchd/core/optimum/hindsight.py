@@ -15,6 +15,7 @@ from math import fsum, inf
 from typing import Final, final
 
 from switchd.core.optimum.method import Method
+from switchd.core.pace import Pace
 from switchd.core.packet import Entry
 from switchd.core.queue.summaries import Balance, Heaviest, Lightest, Selection
 from switchd.core.queue.tree import Tree
@@ -118,12 +119,16 @@ class Hindsight(Method):
         expires = self._waiting.head[0].expires
         return min(expires, self._chosen[0][0]) if self._chosen else expires
 
-    def expire(self, now: int) -> None:
+    def expire(self, now: int, pace: Pace) -> None:
         waiting, past = self._waiting, self._past
         while self._chosen and self._chosen[0][0] <= now:
+            if pace.must_stop():
+                return
             lot = heappop(self._chosen)[2]
             self._use_spare(lot.arrival, lot.chosen)
         while waiting.size and waiting.head[0].expires <= now:
+            if pace.must_stop():
+                return
             waiting.remove(lot := waiting.head[0])
             key = _backwards(lot.arrival)
             past.add(_Lot(key, lot.density, lot.number, lot.arrival, lot.amount))
@@ -132,6 +137,8 @@ class Hindsight(Method):
             least = _LEAST_CANDIDATE.over(nodes) or full
             excess = -sum(_ROOM.of(node)[0] for node in nodes)
             self._reduce(least, min(excess, least.amount))
+            if pace.must_stop():
+                return
         self._count_entries()
 
     def forget_some(self) -> float:

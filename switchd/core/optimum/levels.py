@@ -12,6 +12,7 @@ from heapq import heappop, heappush
 from typing import final
 
 from switchd.core.optimum.method import Method
+from switchd.core.pace import Pace
 from switchd.core.packet import density_of
 
 
@@ -98,7 +99,7 @@ class Levels(Method):
     def soonest(self) -> int:
         return self._soonest
 
-    def expire(self, now: int) -> None:
+    def expire(self, now: int, pace: Pace) -> None:
         soonest = 0
         for index in range(len(self.levels) - 1, -1, -1):
             level = self.levels[index]

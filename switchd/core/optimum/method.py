@@ -6,6 +6,8 @@ link. Each further unit of the link adds one unit of traffic to the best schedul
 
 from abc import abstractmethod
 
+from switchd.core.pace import Pace
+
 
 class Method:
     def __init__(self) -> None:
@@ -24,8 +26,11 @@ class Method:
         """A slot before which nothing expires. `size` must not be 0."""
 
     @abstractmethod
-    def expire(self, now: int) -> None:
-        """Move on to the beginning of this slot, which is not after `soonest`."""
+    def expire(self, now: int, pace: Pace) -> None:
+        """Move on to the beginning of this slot, which is not after `soonest`.
+
+        If the pace stops it, it must be called again.
+        """
 
     @abstractmethod
     def forget_some(self) -> float:

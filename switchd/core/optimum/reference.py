@@ -19,9 +19,11 @@ from switchd.core.link.supply import NEVER
 from switchd.core.optimum.hindsight import Hindsight
 from switchd.core.optimum.levels import Levels
 from switchd.core.optimum.method import Method
+from switchd.core.pace import Pace
 from switchd.core.packet import Packet
 
 MOST_WEIGHTS, MOST_DENSITIES = 256, 32  # For `Levels`.
+MANY_ENTRIES, LEAST_PORTION = 256, 2048  # With more, a live bound sends its bytes in portions.
 
 Kind = Literal["exact", "upper-bound", "lower-bound"]
 
@@ -36,6 +38,8 @@ class Reference:
         self.link, self._supply = link, link.supply()
         self._limit, self._most_levels = limit, most_levels
         self._method: Method = Levels(link.counts_bytes)
+        self.pace = Pace()
+        self._is_expiring = False  # Whether the pace has stopped it at that.
 
     @property
     @abstractmethod
@@ -80,6 +84,14 @@ class Reference:
         self.link = self.link.with_bandwidth(bandwidth)
         self._supply = self.link.supply(self.slot)
 
+    def _expire(self) -> bool:
+        """Let go of what expires as the present slot begins. False if the pace has stopped it."""
+        method = self._method
+        if self._is_expiring or (method.size and self.slot == method.soonest()):
+            method.expire(self.slot, self.pace)
+            self._is_expiring = self.pace.is_mid_slot
+        return not self._is_expiring
+
     def _add_units(self, expires: int, value: float, amount: int) -> None:
         method = self._method
         method.add(self.slot, expires, value, amount)
@@ -121,15 +133,20 @@ class Optimum(Reference):
 
     def play_until(self, slot: int) -> None:
         method = self._method
+        self.pace.begin()
+        if self._is_expiring and not self._expire():
+            return
         while self.slot < slot and method.size:
             if self.up:
                 for value, _ in method.send(1):
                     self._gained += value
                 self.slot += 1
             else:
+                if self.pace.must_stop():
+                    return
                 self.slot = min(slot, method.soonest())
-            if method.size and self.slot == method.soonest():
-                method.expire(self.slot)
+            if not self._expire():
+                return
         self._keep_to_limit()
         if not method.size and isinstance(method, Hindsight):
             self._method = Levels(rounds=False)
@@ -152,6 +169,7 @@ class Bound(Reference):
         self._closed = self._admitted = self._gained = 0.0
         # The latest bytes are summed apart, so that it does not matter how the slots were cut up.
         self._run_value, self._run_bytes = 0.0, 0
+        self._sent = 0  # Of the bytes that were offered when the pace stopped it.
 
     def __len__(self) -> int:
         return self._method.size + len(self._left_out)
@@ -191,14 +209,15 @@ class Bound(Reference):
 
     def play_until(self, slot: int) -> None:
         supply, method = self._supply, self._method
-        while self.slot < slot and method.size:
-            stop = min(slot, method.soonest())
-            offered = supply.before(stop) - supply.before(self.slot) if self.up else 0
-            if offered:
-                self._gain(method.send(offered))
-            self.slot = stop
-            if method.size and stop == method.soonest():
-                method.expire(stop)
+        self.pace.begin()
+        while (self.slot < slot or self._is_expiring) and method.size:
+            if not self._is_expiring:
+                stop = min(slot, method.soonest())
+                if not self._send(supply.before(stop) - supply.before(self.slot) if self.up else 0):
+                    return
+                self.slot = stop
+            if not self._expire():
+                return
             if not method.size:
                 self._close()
         while self._left_out and self._left_out[0][0] <= slot:
@@ -206,6 +225,20 @@ class Bound(Reference):
         self._keep_to_limit()  # Sending can split entries.
         if self.slot < slot < NEVER:
             self.slot = slot
+
+    def _send(self, offered: int) -> bool:
+        """Use these bytes of the link. False if the pace has stopped it."""
+        method, most = self._method, offered
+        if self.pace.is_turn_over is not None and method.size > MANY_ENTRIES:
+            most = max(LEAST_PORTION, offered // MANY_ENTRIES)
+        while not self.pace.must_stop():
+            if portion := min(most, offered - self._sent):
+                self._gain(method.send(portion))
+                self._sent += portion
+            if self._sent == offered or not method.size:
+                self._sent = 0
+                return True
+        return False
 
     def _add_bytes(self, expires: int, size: int, weight: float) -> None:
         self._add_units(expires, max(weight / size, 5e-324), size)

@@ -1,13 +1,8 @@
 """A port's parts, and its play loop.
 
 In each slot come arrivals, transmission, and expiry. Slots in which nothing can happen are skipped.
-
-One slot can hold any amount of work. A driver with other things to do sets `is_turn_over`, and
-`run_until` may then return with `is_mid_slot` set. The port can be read in that state, but nothing
-may be admitted, dropped or changed until further calls have finished the slot.
 """
 
-from collections.abc import Callable
 from typing import Any, Final, cast, final
 
 from mypy_extensions import mypyc_attr
@@ -15,6 +10,7 @@ from mypy_extensions import mypyc_attr
 from switchd.core.errors import SchedulerError, quote
 from switchd.core.link.kinds import Link
 from switchd.core.link.transmitter import Transmitter
+from switchd.core.pace import STEPS, Pace
 from switchd.core.packet import DropReason, Packet
 from switchd.core.port.books import Ledger
 from switchd.core.port.departures import Departures
@@ -25,7 +21,6 @@ from switchd.core.queue.backlog import Backlog
 from switchd.core.queue.buffer import Buffer
 from switchd.core.scheduler import Drop
 
-STEPS: Final = 32  # The picks or drops of one slot between two calls of `is_turn_over`.
 LARGE_BACKLOG: Final = 500  # Beyond this a scheduler may prepare its pick in turns.
 MOST_SKIPPED: Final = 4096  # Pieces of a lone packet in one step.
 
@@ -45,10 +40,8 @@ class Kernel:
         parts = self.transmitter, self.backlog, self.ledger, self.watchers, self.picker
         self.departures = Departures(*parts)
         self.intake = Intake(*parts, self.departures)
-        self.is_turn_over: Callable[[], bool] | None = None
-        self.is_mid_slot = False
+        self.pace = Pace()
         self._is_sending = self._is_expiring = False
-        self._steps = 0
         self._next_link: Link | None = None
 
     def set_link(self, link: Link) -> None:
@@ -86,26 +79,26 @@ class Kernel:
     def run_until(self, until: int) -> Packet | None:
         link, backlog = self.transmitter, self.backlog
         waiting, sent = backlog.waiting, None
-        if self.is_mid_slot:
-            self.is_mid_slot, self._steps = False, 0
+        if self.pace.is_mid_slot:
+            self.pace.begin()
             if self._is_expiring:
                 self._end_slot(link.slot - 1)
-        while self.intake.must_evict and not self._must_stop():
+        while self.intake.must_evict and not self.pace.must_stop():
             self.intake.evict_one()
-        while link.slot < until and not self.is_mid_slot:
+        while link.slot < until and not self.pace.is_mid_slot:
             if not (link.up and waiting.size and link.position < link.end):
                 event = self.next_event()
                 link.move_to(until if event is None else min(event, until), link.up)
                 if link.slot == until:
                     break
-            slot, is_up, self._steps = link.slot, link.up, 0
+            slot, is_up, self.pace.steps = link.slot, link.up, 0
             if is_up:
                 self._is_sending = True
                 try:
                     sent = self._send(sent)
                 finally:
                     self._is_sending = False
-                if self.is_mid_slot:
+                if self.pace.is_mid_slot:
                     break
             link.move_to(slot + 1, is_up)
             if self._next_link is not None:
@@ -115,24 +108,19 @@ class Kernel:
             self._end_slot(slot)
         return sent
 
-    def _must_stop(self) -> bool:
-        """Count a step that is about to be taken. True if it has to wait for the next turn."""
-        self._steps += 1
-        if self._steps > STEPS and self.is_turn_over is not None and not self.is_mid_slot:
-            self._steps, self.is_mid_slot = 0, self.is_turn_over()
-        return self.is_mid_slot
-
     def _end_slot(self, slot: int) -> None:
         """Drop the packets whose last slot this was, and queue those that were held until then."""
         waiting, aside = self.backlog.waiting, self.backlog.aside
-        while waiting.size and waiting.head[0].expires <= slot + 1 and not self._must_stop():
+        while waiting.size and waiting.head[0].expires <= slot + 1 and not self.pace.must_stop():
             self.departures.drop(waiting.head[0], "expired", slot)
-        while aside.size and aside.earliest().expires <= slot + 1 and not self._must_stop():
+        while aside.size and aside.earliest().expires <= slot + 1 and not self.pace.must_stop():
             self.departures.drop(aside.earliest(), "expired", slot)
-        while aside.size and (hold := aside.due(slot + 1)) is not None and not self._must_stop():
+        while (
+            aside.size and (hold := aside.due(slot + 1)) is not None and not self.pace.must_stop()
+        ):
             self.intake.release(hold)
-        self._is_expiring = self.is_mid_slot
-        if self.watchers.error is not None and not self.is_mid_slot:
+        self._is_expiring = self.pace.is_mid_slot
+        if self.watchers.error is not None and not self.pace.is_mid_slot:
             self.watchers.raise_held()
 
     def _send(self, sent: Packet | None) -> Packet | None:
@@ -181,11 +169,11 @@ class Kernel:
         link, picker, waiting = self.transmitter, self.picker, self.backlog.waiting
         if self.backlog.aside.size and (urgent := self._pick_urgent()) is not None:
             return urgent
-        while waiting.size and not self._must_stop():
+        while waiting.size and not self.pace.must_stop():
             reason: DropReason = "expired"
             try:
                 if waiting.size > LARGE_BACKLOG and picker.prepare():
-                    self._steps = STEPS
+                    self.pace.steps = STEPS
                     continue
                 choice = picker.draw()
                 if isinstance(choice, Packet):
@@ -215,7 +203,7 @@ class Kernel:
 
     def _pick_urgent(self) -> Packet | None:
         link = self.transmitter
-        while (part := self.backlog.next_urgent()) is not None and not self._must_stop():
+        while (part := self.backlog.next_urgent()) is not None and not self.pace.must_stop():
             if part.remaining <= max(link.end - link.position, link.room(part.expires)):
                 self.backlog.aside.remove(part)
                 return part

@@ -133,6 +133,10 @@ class BytePlan(BasePlan):
             skipped: list[Packet] = []
             yield from densest_that_fit(buffer, taken, skipped)
             self._fresh = buffer.supply, Tree(taken), Tree(skipped)
+            for part in self._fresh[1].parts():  # Or the next repair would sum it all at once.
+                assert self._latest_start is not None
+                self._latest_start.of(part)
+                yield None
         _, self._inside, self._outside = self._fresh
 
     def _repair(self, buffer: Buffer) -> Iterator[None]:

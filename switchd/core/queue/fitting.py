@@ -7,7 +7,6 @@ from switchd.core.packet import Packet
 from switchd.core.queue.buffer import Buffer
 
 STRETCH: Final = 128  # Packets between two yields.
-SORTED_AT_ONCE: Final = 2048
 
 
 @final
@@ -32,8 +31,8 @@ class _FreeBytes:
     def take(self, size: int, span: int) -> bool:
         """Take the last free bytes up to the end of a span, if there are so many."""
         free, most = self._free, self._most
-        passed: list[int] = []
         span = self._last_open(span)
+        passed: list[int] = []
         while free[span] < size <= most[span]:
             size -= free[span]
             passed.append(span)
@@ -63,23 +62,22 @@ def densest_that_fit(buffer: Buffer, taken: list[Packet], skipped: list[Packet])
     """Add each packet to one of these lists, earliest first. It yields now and then."""
     packets, free = list(buffer), _FreeBytes(buffer)
     spans: list[int] = []
-    densities: list[float] = []
-    for start in range(0, len(packets), STRETCH):
-        for packet in packets[start : start + STRETCH]:
-            spans.append(free.span_until(packet.expires))
-            densities.append(packet.density)
-        yield None
-    order: list[int] = []
-    for start in range(0, len(packets), SORTED_AT_ONCE):
-        part = range(start, min(start + SORTED_AT_ONCE, len(packets)))
-        order.extend(sorted(part, key=densities.__getitem__, reverse=True))
-        yield None
-    if len(packets) > SORTED_AT_ONCE:  # This only merges the parts. Ties stay earliest first.
-        order.sort(key=densities.__getitem__, reverse=True)
-    fits = [False] * len(packets)
-    for start in range(0, len(packets), STRETCH):
-        for index in order[start : start + STRETCH]:
-            fits[index] = free.take(packets[index].remaining, spans[index])
-        yield None
-    for index, packet in enumerate(packets):
-        (taken if fits[index] else skipped).append(packet)
+    sizes: list[int] = []
+    by_density: dict[float, list[int]] = {}  # The packets' places, earliest first.
+    for place, packet in enumerate(packets):
+        spans.append(free.span_until(packet.expires))
+        sizes.append(packet.remaining)
+        by_density.setdefault(packet.density, []).append(place)
+        if place % STRETCH == STRETCH - 1:
+            yield None
+    fits, done = [False] * len(packets), 0
+    for density in sorted(by_density, reverse=True):
+        for place in by_density.pop(density):
+            fits[place] = free.take(sizes[place], spans[place])
+            done += 1
+            if not done % STRETCH:
+                yield None
+    for place, packet in enumerate(packets):
+        (taken if fits[place] else skipped).append(packet)
+        if place % STRETCH == STRETCH - 1:
+            yield None

@@ -99,7 +99,7 @@ class Tree(Generic[E]):
     """The set. `head` is its first leaf, which is empty only if the set is."""
 
     def __init__(self, ordered: list[E] | None = None) -> None:
-        self.root: Node[E] = _build(ordered or [])
+        self.root: Node[E] = _build(ordered or [], 0, len(ordered or []))
         self.head = self._first_leaf()
         self.size = len(ordered or [])
 
@@ -229,12 +229,13 @@ def _key(entry: Entry) -> Entry:
     return Entry(entry.expires, entry.density, entry.number)
 
 
-def _build(entries: list[E]) -> Node[E]:
-    if len(entries) <= LEAF_SIZE:
-        return Node(entries)
-    half = len(entries) // 2
+def _build(entries: list[E], start: int, stop: int) -> Node[E]:
+    if stop - start <= LEAF_SIZE:
+        return Node(entries[start:stop])
+    half = (start + stop) // 2
     branch: Node[E] = Node([])
-    return branch.link(_build(entries[:half]), _key(entries[half]), _build(entries[half:]))
+    earlier, later = _build(entries, start, half), _build(entries, half, stop)
+    return branch.link(earlier, _key(entries[half]), later)
 
 
 def _count_by(time: float, entries: list[E]) -> int:

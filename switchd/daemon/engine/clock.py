@@ -79,6 +79,9 @@ class Clock:
     def move_to(self, time: int) -> None:
         self._set_elapsed(max(self._held, time - self._time_before))
 
+    def move_back_to(self, time: int) -> None:
+        self._set_elapsed(min(self._held, time - self._time_before))
+
     def _start_of(self, slot: int) -> int:
         played = slot - self._first_slot
         return self.timetable.time_of(played - 1) if played > 0 else 0

@@ -157,14 +157,24 @@ class Player:
 
     async def prepare(self, purpose: Purpose) -> None:
         """Do in turns what the next such question to the buffers would do at once."""
+        give_way = self.turns.give_way if purpose == "overflow" else self.turns.let_others_run
         for port in [port for engine in self.engines for port in engine.run.ports]:
             for _ in prepare(port.buffer, purpose):
-                await self.turns.give_way()
+                await give_way()
+        if self.is_mid_slot:
+            await self.turns.caught_up(0)
 
     def set_paused(self, paused: bool) -> None:
-        self.clock.set_paused(paused)
-        if not self.clock.manual:
-            self._play(self.clock.slot(), None)
+        """Stop or start the clock. A port that is behind it is paused in the slot that it is in."""
+        clock = self.clock
+        self.finish_slot()
+        clock.set_paused(paused)
+        if not clock.manual:
+            if paused:
+                clock.move_back_to(
+                    max(clock.start_time(self.slot), clock.start_time(self.slot + 1) - 1)
+                )
+            self._play(clock.slot(), None)
         for engine in self.engines:
             engine.announce(paused=paused)
 
@@ -217,9 +227,12 @@ class Player:
             return sent
 
     def _start(self) -> None:
-        for port in [port for engine in self.engines for port in engine.run.ports]:
-            kernel_of(port).is_turn_over = self._is_turn_over
-            kernel_of(port).intake.put_off = self._put_off
+        for engine in self.engines:
+            for port in engine.run.ports:
+                kernel_of(port).pace.is_turn_over = self._is_turn_over
+                kernel_of(port).intake.put_off = self._put_off
+            if (optimum := engine.run.shadows.optimum) is not None:
+                optimum.pace.is_turn_over = self._is_turn_over
         self._share_slots()
         self.clock.restart()
 

@@ -99,7 +99,7 @@ class Run:
     def run_until(self, slot: int) -> bool:
         """Play every slot before this one. False if the turn ended within one."""
         self.kernel.run_until(slot)
-        return not self.kernel.is_mid_slot and self.shadows.run_until(slot)
+        return not self.kernel.pace.is_mid_slot and self.shadows.run_until(slot)
 
     def set_up(self, up: bool) -> None:
         for port in self.ports:

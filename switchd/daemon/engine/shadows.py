@@ -79,10 +79,11 @@ class Shadows:
         """Play every slot before this one. False if the turn ended within one."""
         if self.optimum is not None:
             self.optimum.run_until(slot)
+            if self.optimum.pace.is_mid_slot:
+                return False
         for shadow in self.shadows:
-            kernel = kernel_of(shadow.port)
-            kernel.run_until(slot)
-            if kernel.is_mid_slot:
+            shadow.kernel.run_until(slot)
+            if shadow.kernel.pace.is_mid_slot:
                 return False
         return True
 
