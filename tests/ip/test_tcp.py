@@ -1,6 +1,7 @@
 """Connections across `--tcp`, between plain sockets."""
 
 import select
+import signal
 import socket
 import struct
 import time
@@ -73,8 +74,15 @@ def read_to_end(sock, into=None):
     return bytes(into)
 
 
+def send_all(sock, data):
+    """Unlike in `sendall`, the time limit is for each step, and so is no claim about speed."""
+    left = memoryview(data)
+    while left:
+        left = left[sock.send(left) :]
+
+
 def send_and_end(sock, data):
-    sock.sendall(data)
+    send_all(sock, data)
     sock.shutdown(socket.SHUT_WR)
 
 
@@ -92,17 +100,25 @@ def fill(sock):
     return sent
 
 
-def exchange(pairs, size, meanwhile=lambda: time.sleep(0.01), sent_before=b""):
-    """Send other bytes each way on each connection, and check them."""
+def exchange(pairs, size, meanwhile=lambda: time.sleep(0.01), sent_before=b"", again=()):
+    """Send other bytes each way on each connection, repeated while `again`, and check them."""
+
+    def send(sender, data):
+        times = 1
+        while again:
+            send_all(sender, data)
+            times += 1
+        send_and_end(sender, data)
+        return data * times
+
     ends = [(a, b) for pair in pairs for a, b in (pair, pair[::-1])]
     with ThreadPoolExecutor(2 * len(ends)) as pool:
-        sent = [content(size + n) for n in range(len(ends))]
-        for (sender, _), data in zip(ends, sent, strict=True):
-            pool.submit(send_and_end, sender, data)
+        sends = [pool.submit(send, end, content(size + n)) for n, (end, _) in enumerate(ends)]
         reads = [pool.submit(read_to_end, receiver) for _, receiver in ends]
         while not all(read.done() for read in reads):
             meanwhile()
-    assert all(read.result() == sent_before + data for read, data in zip(reads, sent, strict=True))
+    for read, sent in zip(reads, sends, strict=True):
+        assert read.result() == sent_before + sent.result()
 
 
 def test_a_new_connection_costs_a_round_trip(link):
@@ -235,7 +251,7 @@ def test_a_stream_outlasts_all_that_can_be_done_to_the_port(link, tmp_path):
         if changes:
             changes.pop(0)()
 
-    exchange([link.connect()], 2_000_000, change_next)
+    exchange([link.connect()], 500_000, change_next, again=changes)
     dropped = port.status()["dropped"]
     assert not changes and dropped["withdrawn"]["packets"] and dropped["overflow"]["packets"]
     assert link.status("forward")["waiting"] == 0
@@ -293,6 +309,25 @@ def test_a_half_close_a_close_and_a_reset_each_cross_in_order(link):
             server.sendall(data)
     wait_for(lambda: not link.status("connections")["active"])
     assert (link.status("connections")["closed"], link.status("connections")["reset"]) == (1, 3)
+
+
+def test_a_target_that_speaks_and_resets_before_the_port_has_seen_it_answer_is_heard(link):
+    link = link("--bandwidth", "1Mbit", *MANUAL)
+    link.server.listen(0)
+    with socket.create_connection(link.server.getsockname()):  # It fills the target's queue.
+        client = link.dial()
+        link.port.step(ms=100)
+        link.port.signal(signal.SIGSTOP)
+        link.accept()
+    server = link.accept()  # The kernel calls again, while the port stands still.
+    server.sendall(b"421 busy")
+    reset(server)
+    link.port.signal(signal.SIGCONT)
+    while link.status("connections")["active"]:
+        link.port.step(ms=100)
+    with pytest.raises(ConnectionResetError):
+        read_to_end(client, got := bytearray())
+    assert got == b"421 busy" and link.status("connections")["reset"] == 1
 
 
 def test_a_sender_is_pushed_back_by_the_link_and_by_its_receiver(link):

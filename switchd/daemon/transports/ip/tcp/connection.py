@@ -61,11 +61,13 @@ class Connection:
             self._out.consume_signal()
             self._dialler.start()
 
-    def _dialled(self, sock: socket.socket | None) -> None:
+    def _dialled(self, sock: socket.socket | None, error: int) -> None:
         if sock is None:
             return self._back.signal(Signal.RESET)
         self._target = End(sock, self._back, self._out, self._signalled)
         self._target.other, self._client.other = self._client, self._target
+        if error:
+            self._target.fail(error)
         self._back.signal(Signal.ACCEPT)
 
     def _signalled(self, signal: Signal) -> None:

@@ -63,7 +63,7 @@ class End:
         if self._has_started and not self._awaits_readable and self.error is None:
             error = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
             if error in _FATAL:
-                self._fail(error)
+                self.fail(error)
         if self._awaits_writable and self.other is not None and self.other.error is not None:
             self._checks_stuck += 1
             if self._checks_stuck > MOST_STUCK_CHECKS:
@@ -87,7 +87,7 @@ class End:
             except BlockingIOError:
                 return self._await_readable(True)
             except OSError as error:
-                self._fail(error.errno)
+                self.fail(error.errno)
                 data = b""
             if len(data) == size > self._largest_read:
                 self._largest_read = size
@@ -122,7 +122,7 @@ class End:
                 except BlockingIOError:
                     self._await_writable(True)
                 except OSError as error:
-                    self._fail(error.errno)
+                    self.fail(error.errno)
 
     def _take_signal(self, signal: Signal) -> None:
         if signal is Signal.RESET and not (self._has_flushed or self._discards):
@@ -137,10 +137,10 @@ class End:
                 self._socket.shutdown(socket.SHUT_WR)
                 self.has_got_end = True
             except OSError:
-                self._fail(self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR))
+                self.fail(self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR))
         self._on_signal(signal)
 
-    def _fail(self, error: int | None) -> None:
+    def fail(self, error: int | None) -> None:
         """Note that the program has gone. What it sent before still crosses, and then a reset."""
         if self.error is None:
             self.error = error or errno.ECONNRESET

@@ -70,6 +70,7 @@ class TcpRelay(BaseRelay):
 class Dialler:
     """Connects to a relay's target, and calls `done` with the socket, or None if it cannot.
 
+    `done` also gets the error number of a connection that the target has already reset, or 0.
     For a target on this machine, `start` calls it. For any other, it is passed to `schedule`.
     """
 
@@ -77,7 +78,7 @@ class Dialler:
         self,
         relay: TcpRelay,
         schedule: Callable[[Work], None],
-        done: Callable[[socket.socket | None], None],
+        done: Callable[[socket.socket | None, int], None],
     ) -> None:
         self._relay, self._schedule, self._done = relay, schedule, done
         self._loop = asyncio.get_running_loop()
@@ -110,14 +111,18 @@ class Dialler:
         try:
             peer = sock.getpeername()
         except OSError:
-            if number := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+            number = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            if number in (errno.ECONNRESET, errno.EPIPE):  # It was accepted, and may hold bytes.
+                self._socket = None
+                return self._done(sock, number)
+            if number:
                 return self._fail(OSError(number, os.strerror(number)))
             self._loop.add_writer(sock.fileno(), self._answered, sock.fileno())
             return
         if peer == sock.getsockname():  # It was given the port of a target that is not running.
             return self._fail(OSError(errno.ECONNREFUSED, os.strerror(errno.ECONNREFUSED)))
         self._socket = None
-        self._done(sock)
+        self._done(sock, 0)
 
     def _answered(self, fd: int) -> None:
         self._loop.remove_writer(fd)
@@ -128,7 +133,7 @@ class Dialler:
         if self._untried:
             return self._try_next()
         self._relay.note_failure(error)
-        self._done(None)
+        self._done(None, 0)
 
 
 def _new_socket(family: socket.AddressFamily) -> socket.socket:
