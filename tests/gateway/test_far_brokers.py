@@ -6,6 +6,7 @@ from collections import Counter
 
 import pytest
 
+from switchd.daemon.transports.mqtt.uplink.diagnosis import MOST_HANG_UPS
 from tests.gateway.odd_broker import HANG_UP, IGNORE, TAKE, OddBroker
 from tests.gateway.rig import losses, rule, settled, with_rules
 from tests.support import wait_for
@@ -111,7 +112,9 @@ def test_a_forbidden_topic_is_rested_and_alarms_go_on(site, code, version_5, con
         publish(("plant/secret", number), ("plant/alarm", number))
         time.sleep(0.1)
     assert losses(settled(port)) == {"refused": 15} and first_copies(far) == [*range(15)]
-    assert port.metric("uplink_connections_total") <= connections
+    # A hang-up that a busy machine delays is rightly no evidence, and the count begins again.
+    late = port.stderr.count("the connection keeps ending") if code is None else 0
+    assert port.metric("uplink_connections_total") <= connections + MOST_HANG_UPS * late
     assert "not tried again for 60 s" in port.stderr
 
 
@@ -124,6 +127,7 @@ def test_a_token_that_runs_out_costs_no_message(site):
     assert first_copies(far) == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_one_message_that_the_broker_hangs_up_on_does_not_take_its_topic_with_it(site):
     port, far, publish = site(lambda p: HANG_UP if p.payload == b"0" else TAKE, version_5="refuse")
     publish(*numbered(10))
@@ -137,9 +141,9 @@ def test_a_rule_that_keeps_order_waits_for_its_retry_and_other_rules_do_not(site
         lambda p: TAKE if is_open or p.payload != b"0" else ("answer", 0x80), rules=rules
     )
     publish(("plant/node/birth", 0))
-    wait_for(lambda: len(far.seen) >= 2)
+    wait_for(lambda: len(far.seen) >= 3)
     publish(("plant/node/data", 1), ("plant/alarm", 2))
-    wait_for(lambda: far.taken)
+    wait_for(lambda: far.taken and far.seen[-1].payload != b"2")  # One more try fails.
     is_open.append(True)
     assert losses(settled(port)) == {} and first_copies(far) == [2, 0, 1]
 

@@ -387,6 +387,10 @@ class UplinkOutbox(Outbox):
         return min((FIRST_WAIT + self._round_trip) * 2.0 ** min(message.failures - 2, 12), longest)
 
     def _goes_alone(self, message: Outgoing) -> bool:
+        # Under keep_order, what followed a failing message would be taken before it.
+        keeps_order = message.is_packet and message.stream is not None
+        if keeps_order and message.failures > 1 and not self._is_overtaken(message):
+            return True
         return self._diagnosis.goes_alone(message, monotonic())
 
     def _waits_for_connection(self) -> bool:
