@@ -187,7 +187,9 @@ class MqttClient:
             info.wait_for_publish(30)
 
     def wait(self, count):
-        wait_for(lambda: len(self.messages) >= count)
+        """It waits for as long as they keep coming."""
+        while (have := len(self.messages)) < count:
+            wait_for(lambda have=have: len(self.messages) > have)
         return self.messages
 
     def wait_json(self, count):

@@ -76,7 +76,10 @@ def test_readers_that_stop_reading_hold_nothing_up(serve, mosquitto, mqtt_client
 
 def test_the_process_is_frozen_for_seconds(serve, tmp_path):
     daemon = serve(*BUSY, "--record", tmp_path / "run")
-    daemon.send([{"weight": 99, "deadline": 10**6}] * 10_000)
+    daemon.change(paused=True)  # So that the backlog lasts, however long it takes to send.
+    for _ in range(2):
+        daemon.send([{"weight": 99, "deadline": 10**6}] * 10_000)
+    daemon.change(paused=False)
     first = clock_reading(daemon)
     daemon.signal(signal.SIGSTOP)
     time.sleep(2)

@@ -48,7 +48,7 @@ def test_it_is_started_again_and_ends_with_the_daemon(serve, mqtt_client, name):
     daemon = psutil.Process(port.process.pid)
     family = daemon.children(recursive=True)
     (first,) = daemon.children()
-    assert {c.laddr.ip for c in first.net_connections()} == {"127.0.0.1"}
+    assert {c.laddr.ip for c in first.net_connections()} == {"127.0.0.1"}, (first, port.stderr)
     if name == "rumqttd":
         assert "rumqttd" in port.stdout and "no MQTT 5" in port.stdout and "ASCII" in port.stdout
         mqtt_client(port.mqtt_port).publish("état/x", "This crashes it.", qos=0)

@@ -23,8 +23,11 @@ def heard(site, count=0):
     def originals():
         return [m for m in site.cloud.messages if not m.topic.endswith("switchd-packed")]
 
-    wait_for(lambda: len(originals()) >= count)
-    return originals()
+    while True:
+        seen = len(site.cloud.messages)
+        if len(found := originals()) >= count:
+            return found
+        site.cloud.wait(seen + 1)
 
 
 def wait_taken(site, size):
@@ -211,10 +214,11 @@ def test_the_packer_holds_no_more_than_the_buffer_does(site):
     site.publish("plant/1", ["1", "2"])
     assert len(heard(site, 2)) == 2  # A batch goes early before anything overflows.
     site.settled()
-    site.relay.rate = 100_000
+    site.relay.rate = 10_000  # The first photo is still on its way when the last comes.
     for number in range(6):
-        site.publish(f"cam/{number}", [photo(60_000 if number == 0 else 2000)])
+        site.publish(f"cam/{number}", [photo(300_000 if number == 0 else 2000)])
         wait_for(lambda: not site.port.status()["pending"]["packets"])
+    site.relay.rate = None
     assert losses(site.settled()) == {"queue_full": 2}
     assert [m.topic for m in heard(site, 6)[2:]] == [f"cam/{n}" for n in range(4)]
 
