@@ -5,8 +5,10 @@ COMPILED := build/compiled
 # Python as it finds the compiled build. So do the processes that it starts, wherever they run.
 COMPILED_PYTHON := cd $(COMPILED) && PYTHONPATH="$$PWD" "$(abspath $(BIN))/python"
 COMPILED_TESTS ?= tests/core tests/schedulers tests/lab tests/release tests/traffic/test_tables.py \
-	tests/traffic/test_workloads.py tests/daemon/test_http.py tests/daemon/test_byte_link.py \
-	tests/daemon/test_shadows.py
+	tests/traffic/test_workloads.py tests/daemon tests/ip/test_udp.py tests/ip/test_tun.py \
+	--ignore tests/daemon/test_page.py --ignore tests/lab/test_report.py
+# A file's tests share set-up, and tests/conftest.py puts the files in order.
+BY_FILE := --dist loadfile --no-loadscope-reorder -m "not slow"
 
 # Modules are compiled when first used, and kept, since tests start switchd hundreds of times.
 unexport PYTHONDONTWRITEBYTECODE
@@ -17,23 +19,24 @@ demo: $(VENV)/.has-base
 	$(BIN)/switchd serve --demo --rate 200
 
 quick: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile --quick
+	$(BIN)/pytest -n 2 $(BY_FILE) --quick
 
-# Tests wait a good part of the time, so even two cores can serve three workers.
+# Tests wait a good part of the time, so even two cores can serve six workers.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 3 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 6 $(BY_FILE)
 
-test-slow: $(VENV)/.has-test
-	$(BIN)/pytest -n 3 -m slow
-
-# The package as pip installs it, beside copies of the tests and the benchmarks.
+# The package as pip installs it, beside copies of the tests and of what they read.
 compiled: | $(BIN)/python
 	rm -rf $(COMPILED)
 	SWITCHD_BUILD=compiled $(BIN)/python -m pip install --quiet --no-deps --target $(COMPILED) .
-	cp -R tests benchmarks pyproject.toml $(COMPILED)
+	cp -R tests benchmarks fuzz docs deploy README.md LICENSE Dockerfile docker-compose.yml \
+		hatch_build.py pyproject.toml $(COMPILED)
 
 test-compiled: $(VENV)/.has-test compiled
-	$(COMPILED_PYTHON) -m pytest -n 3 --dist loadfile --compiled $(COMPILED_TESTS)
+	$(COMPILED_PYTHON) -m pytest -n 3 $(BY_FILE) --compiled $(COMPILED_TESTS)
+
+test-slow: $(VENV)/.has-test compiled
+	$(COMPILED_PYTHON) -m pytest -n 4 --maxschedchunk 1 -m slow --compiled
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -67,6 +70,8 @@ pins:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# Collecting the tests compiles the modules that they use, which each worker would otherwise do.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter base,$*),,[$*])"
+	$(if $(filter test,$*),-$(BIN)/pytest --collect-only >/dev/null)
 	touch $@

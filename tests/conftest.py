@@ -1,3 +1,4 @@
+import gc
 import signal
 import subprocess
 from collections import Counter
@@ -22,9 +23,22 @@ def pytest_addoption(parser):
     parser.addoption("--compiled", action="store_true", help="insist on the compiled build")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector away from the imported modules, which stay for good."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     """Put first the files whose tests wait for processes, so that the others fill their pauses."""
-    waiting = Counter(item.path for item in items if "cleanup" in item.fixturenames)
+    usual = [item for item in items if not item.get_closest_marker("slow")]
+    waiting = Counter(item.path for item in usual if "cleanup" in item.fixturenames)
     items.sort(key=lambda item: -waiting[item.path])
 
 

@@ -71,10 +71,11 @@ def free_port():
 
 def wait_for(condition, timeout=30):
     """The first true result. The time limit only ends a hang; it is no claim about speed."""
-    end = time.monotonic() + timeout
+    start = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < end, "the condition never came true"
-        time.sleep(0.02)
+        waited = time.monotonic() - start
+        assert waited < timeout, "the condition never came true"
+        time.sleep(min(0.005 + waited / 20, 0.1))  # Asking a daemon takes time from other tests.
     return result
 
 

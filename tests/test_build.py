@@ -26,7 +26,8 @@ exec {cc} "$@"
 def clone(tmp_path):
     """The project, with one module to compile."""
     folder = tmp_path / "clone"
-    shutil.copytree(ROOT / "switchd", folder / "switchd", ignore=lambda *_: ["__pycache__"])
+    built = shutil.ignore_patterns("__pycache__", "*.so")
+    shutil.copytree(ROOT / "switchd", folder / "switchd", ignore=built)
     for name in ("hatch_build.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, folder)
     text = (ROOT / "pyproject.toml").read_text()
@@ -66,6 +67,7 @@ def test_a_build_that_compiles_nothing_asks_for_no_mypy(clone, kind, variables):
     plain_wheel(clone)
 
 
+@pytest.mark.slow
 def test_a_compiler_that_fails_half_way_leaves_a_plain_wheel_that_works(clone, tmp_path):
     (compiler := tmp_path / "cc").write_text(FAILING_COMPILER.format(cc=program("cc")))
     compiler.chmod(0o755)

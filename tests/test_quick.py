@@ -4,7 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_skipping_the_browser_leaves_later_tests_working():
     files = "tests/daemon/test_page.py", "tests/ip/test_alarm.py"
     command = sys.executable, "-m", "pytest", "--quick", "-p", "no:cacheprovider", *files

@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self
@@ -23,6 +24,14 @@ _BY_VARIABLE = ("token", "mqtt", "uplink", "mqtt_rules", "helper_key")
 _PAIRS = ("tun", "netns")  # One flag takes both names.
 
 
+@cache
+def _tls_context() -> Any:
+    """Return httpx's usual context. Each client would otherwise load every certificate again."""
+    import httpx
+
+    return httpx.create_ssl_context(trust_env=False)
+
+
 class RunningPort:
     """A running daemon. A request that it refuses raises InputError, with its message."""
 
@@ -34,7 +43,9 @@ class RunningPort:
         self._files = ExitStack()
         self.url = daemon.url
         headers = {"authorization": f"Bearer {token}"} if token else {}
-        self.http = httpx.Client(base_url=self.url, headers=headers, timeout=60, trust_env=False)
+        self.http = httpx.Client(
+            base_url=self.url, headers=headers, timeout=60, trust_env=False, verify=_tls_context()
+        )
 
     def __enter__(self) -> Self:
         return self

@@ -62,6 +62,7 @@ def test_bad_values_in_control_requests(client, form, value):
         assert check(client, method, path, (form % value).encode("latin-1")).is_client_error
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_the_schema_true(serve, tmp_path):
     daemon = serve("--clock", "manual", "--token", "sesame")
     command = [

@@ -102,6 +102,7 @@ def test_a_flood_of_bad_messages_is_counted_explained_and_barely_logged(start, m
 
 
 @pytest.mark.timeout(600)  # It takes much work, so a busy machine takes long.
+@pytest.mark.slow
 def test_a_burst_is_counted_whole_within_a_bounded_buffer(start, mqtt_client):
     daemon = start("--capacity", 1000, clock="realtime")
     client = mqtt_client(daemon.mqtt_port)

@@ -20,7 +20,10 @@ _ISOLATED_START = """
 mkdir -p /run/netns && mount -t tmpfs none /run/netns && ip link set lo up
 shopt -s expand_aliases
 alias sudo=  # A function would put a subshell between `kill $!` and the program.
-sleep() { command sleep $(($1 + 3)); }  # A reader waits for longer on a busy machine.
+sleep() {  # A reader waits for longer on a busy machine, where switchd may still be starting.
+  while pgrep --runstates R,D --exact switchd > /dev/null; do command sleep 0.2; done
+  command sleep $(($1 + 3))
+}
 """
 
 

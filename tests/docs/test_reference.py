@@ -78,6 +78,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow
 def test_the_examples_of_tests_pass(tmp_path):
     (tmp_path / "test_examples.py").write_text("\n".join(blocks("testing.md", "python")))
     run = subprocess.run([sys.executable, "-m", "pytest"], cwd=tmp_path, capture_output=True)

@@ -38,6 +38,7 @@ def test_photos_that_have_crossed_a_thin_path_do_not_widen_the_window(gateway):
 
 
 @pytest.mark.parametrize("when", ["real", "emulated"])
+@pytest.mark.slow
 def test_the_window_grows_to_fill_a_long_path(gateway, when):
     site = gateway("max_inflight_messages 0")
     site.start(*(["--delay", "100ms"] if when == "emulated" else []))
@@ -104,6 +105,7 @@ def test_the_score_carries_a_caveat_once_a_full_window_has_cost_a_packet(gateway
     assert site.port.stop() == 0 and "Confirmed by the uplink: 1\n" in site.port.stdout
 
 
+@pytest.mark.slow
 def test_a_broker_that_takes_six_seconds_to_answer_is_waited_for(gateway):
     site = gateway()
     site.relay.stall()
@@ -114,6 +116,7 @@ def test_a_broker_that_takes_six_seconds_to_answer_is_waited_for(gateway):
     assert site.relay.connections == 1 and site.uplink()["version"] == "5"
 
 
+@pytest.mark.slow
 def test_a_photo_on_a_path_that_keeps_failing_is_kept_and_lets_alarms_by(gateway):
     site = gateway(rate=10_000).start("-s", "greedy", rules=RULES)
     site.publish("plant/photo", [bytes(200_000), b"next"])
