@@ -3,10 +3,12 @@ import signal
 import subprocess
 from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from switchd.testing.process import DaemonProcess
 from switchd.version import is_compiled
 from tests import forks
 from tests.servers import Daemon, Mosquitto, MqttClient
@@ -88,6 +90,15 @@ def serve(cleanup):
         return daemon
 
     return start
+
+
+@pytest.fixture
+def switchd_port(switchd_port, request, monkeypatch):
+    """The shipped fixture. It forks, except in the tests of the fixture itself."""
+    if request.path.parent.name != "testing":
+        forking = partial(DaemonProcess, popen=forks.popen)
+        monkeypatch.setattr("switchd.testing.port.DaemonProcess", forking)
+    return switchd_port
 
 
 @pytest.fixture

@@ -25,8 +25,14 @@ BUSY = ["--demo", "--shadow", "fifo"]
 
 
 def check(daemon, first):
-    low, high = slots_between(first, last := clock_reading(daemon))
-    assert low <= last.status["slot"] - first.status["slot"] <= high
+    def on_time():
+        """A port that is behind answers before it has caught up. One that lost time never does."""
+        low, high = slots_between(first, last := clock_reading(daemon))
+        played = last.status["slot"] - first.status["slot"]
+        assert played <= high
+        return played >= low and last
+
+    last = wait_for(on_time)
     assert_books_balance(last.status)
     assert "Traceback" not in daemon.stderr
     return last.status

@@ -251,7 +251,7 @@ def test_a_stream_outlasts_all_that_can_be_done_to_the_port(link, tmp_path):
         if changes:
             changes.pop(0)()
 
-    exchange([link.connect()], 500_000, change_next, again=changes)
+    exchange([link.connect()], 1_000_000, change_next, again=changes)
     dropped = port.status()["dropped"]
     assert not changes and dropped["withdrawn"]["packets"] and dropped["overflow"]["packets"]
     assert link.status("forward")["waiting"] == 0
