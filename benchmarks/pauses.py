@@ -1,7 +1,7 @@
 """The longest turn of the daemon's event loop with 100,000 packets pending, in CPU time.
 
 Nothing else is served during a turn. To try only some schedulers, on the build at hand:
-python -m benchmarks.pauses [SCHEDULER ...]
+python -m benchmarks.pauses SCHEDULER ... Without names, that tries the events that need none.
 """
 
 import json
@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -25,8 +24,10 @@ from tests.servers import Daemon, MqttClient
 
 PENDING = 100_000
 FAR = 500_000  # A deadline that no event outlasts.
-PATIENCE = 20  # Seconds for one answer, after which the daemon counts as stuck.
+PATIENCE = 20  # Seconds for one answer, after which the daemon is given up.
 TOLD = 0.05  # Each event with a longer turn is named.
+FULL = "--buffer-bytes", 10 * PENDING
+THIS_BUILD = Path(switchd.__file__).parents[1]
 ON_RELEASE = ("mix-r", "plan-edf", "fq-codel")  # It is too slow to try them all.
 TRIED_WITH_A_HUGE_PACKET = {
     "alone": [],
@@ -54,14 +55,14 @@ def batch(shape):
 
 
 class Timed:
-    """A daemon of one build. `turns` has each event's longest turn, and `waits` its length."""
+    """A daemon of one build. `turns` gets each event's longest turn, and `waits` its length."""
 
     def __init__(self, build, folder, *flags):
         self._log, self._spans = folder / "turns", []
         command = [sys.executable, PEERS / "timing_turns.py", self._log, "serve", "--port", 0]
         self.port = Daemon("--grace", 0, *flags, command=command, env={"PYTHONPATH": str(build)})
         self.port.http.timeout = 3 * PATIENCE
-        self.turns, self.waits = defaultdict(float), {}
+        self.turns, self.waits, self.unanswered = {}, {}, []
 
     def __enter__(self):
         return self
@@ -71,13 +72,13 @@ class Timed:
             self.port.process.send_signal(signal.SIGTERM)
             self.port.process.wait(PATIENCE)
         if self.port.process.poll() is None:
-            self.turns["shutdown"] = PATIENCE
+            self.unanswered.append("shutdown")
             self.port.process.kill()
         self.port.close()
         turns = [[*map(float, line.split())] for line in self._log.read_text().splitlines()]
         for name, start, end in self._spans:
             inside = (used for begun, used in turns if start - 0.002 <= begun < end)
-            self.turns[name] = max(self.turns[name], max(inside, default=0))
+            self.turns[name] = max(inside, default=0)
         return isinstance(error, httpx.TimeoutException)
 
     @contextmanager
@@ -91,7 +92,7 @@ class Timed:
                 time.sleep(seconds)
                 self.call("GET", "/v1/port")
         except httpx.TimeoutException:
-            self.turns[name] = PATIENCE
+            self.unanswered.append(name)
             raise
         finally:
             self._spans.append((name, start, time.monotonic()))
@@ -183,10 +184,9 @@ def huge_packet(daemon, times):
 def line(title, daemon):
     ranked = sorted(daemon.turns.items(), key=lambda item: -item[1])
     told = [ranked[0], *(item for item in ranked[1:] if item[1] > TOLD)]
-    turns = "; ".join(
-        f"{'stuck' if used == PATIENCE else f'{used * 1000:,.0f} ms'} ({name})"
-        for name, used in told
-    )
+    turns = "; ".join(f"{used * 1000:,.0f} ms ({name})" for name, used in told)
+    if daemon.unanswered:
+        return f"{title}: {turns}. Given up, perhaps within a turn: {', '.join(daemon.unanswered)}"
     slowest = max(daemon.waits, key=daemon.waits.get)
     return f"{title}: {turns}. Slowest in all: {daemon.waits[slowest]:.1f} s ({slowest})"
 
@@ -220,10 +220,6 @@ def by_event(build, folder, is_release=False):
             with Timed(build, folder, "--bandwidth", "1Mbit", *flags) as daemon:
                 huge_packet(daemon, times)
             yield line(f"{10 * times} GB {name}", daemon)
-
-
-FULL = "--buffer-bytes", 10 * PENDING
-THIS_BUILD = Path(switchd.__file__).parents[1]
 
 
 def pauses(folder):
