@@ -21,7 +21,6 @@ from websockets.uri import WebSocketURI
 from switchd.protocol.broker import BrokerAddress, bracketed
 
 _READ_BYTES = 2**16
-_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 # The library's debug lines would show the URL's query, which may hold a token.
 _SILENT_LOG = logging.Logger("websockets", logging.CRITICAL)
 
@@ -119,7 +118,7 @@ class _WebSocket:
     def recv(self, most: int) -> bytes:
         if not self.received and self._protocol.state is State.OPEN:
             self._read()
-            with suppress(*_WOULD_BLOCK):  # A pong that finds no room goes with the next write.
+            with suppress(OSError):  # A pong that fails is tried again by the next read or write.
                 self._flush()
             if not self.received and self._protocol.state is State.OPEN:
                 raise BlockingIOError

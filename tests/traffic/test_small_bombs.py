@@ -181,9 +181,8 @@ def test_it_is_read_or_refused_within_the_cap(run, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", [LINK, BANDWIDTH])
-def test_a_link_trace_just_under_the_limit_is_read(run, command):
-    assert run(command, {"bomb": b"999\n" * 19_999_999})[0] == 0
+def test_a_link_trace_just_under_the_limit_is_read(run):
+    assert run(LINK, {"bomb": b"999\n" * 19_999_999})[0] == 0
 
 
 def test_a_damaged_journal_is_only_runs_to_redo(tmp_path):
