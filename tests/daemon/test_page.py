@@ -194,7 +194,7 @@ def test_the_example_does_what_it_says_whatever_the_port_is_doing(page, link, re
     page.goto(daemon.url)
     page.click("#example")
     expect_flow(page, "example", waiting="5")
-    for id in "abd":
+    for id in "edc":
         page.click("#example-step")
         expect(page.locator("#just-sent td").nth(1)).to_have_text(id)
     expect(page.locator("#example-result")).to_contain_text("weight 24 was sent, of the 24")

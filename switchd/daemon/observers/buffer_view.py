@@ -54,7 +54,7 @@ def _sample_chain(port: Port) -> list[Packet]:
 
 
 def _odds(port: Port, chain: list[Packet], length: int) -> dict[Packet | None, float] | None:
-    """None if listing them would hold up the clock."""
+    """Return each packet's chance to go next, or None if listing them would hold up the clock."""
     if len(port.buffer) > LARGEST_PLANNED and kernel_of(port).picker.prepare():
         return None
     # A scheduler with no draw of its own lists its choices in every slot anyway.

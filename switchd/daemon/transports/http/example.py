@@ -13,7 +13,7 @@ from switchd.daemon.settings import Settings
 from switchd.protocol.packets import Offer
 
 # Weight and deadline. Three of them form a chain, and at most three can be sent.
-PACKETS = {"a": (10, 3), "b": (8, 2), "c": (4, 1), "d": (6, 3), "e": (2, 2)}
+PACKETS = {"a": (4, 1), "b": (2, 2), "c": (6, 3), "d": (8, 2), "e": (10, 3)}
 
 
 async def play_example(scheduler: str) -> list[dict[str, Any]]:

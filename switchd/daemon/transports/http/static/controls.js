@@ -2,7 +2,7 @@
 
 import { Refusal, call } from "./api.js";
 import { byId, count, listed, number, say, sum, whole } from "./dom.js";
-import { leaveExample, startExample, stepExample } from "./example.js";
+import { exampleFrame, leaveExample, startExample, stepExample } from "./example.js";
 import { countsBytes, rate, span } from "./units.js";
 
 const MOST_PIECES = 50; // In one step on a byte link.
@@ -110,7 +110,7 @@ export function connectControls(refresh) {
         [message, className] = [error instanceof Refusal ? error.message : "The daemon does not answer.", "failed"];
       }
       await refresh(); // First, since a new run clears the messages.
-      Object.assign(byId(outputId), { textContent: message, className });
+      Object.assign(byId(exampleFrame() ? "example-result" : outputId), { textContent: message, className });
     }
     byId(id).addEventListener(type, (event) => {
       event.preventDefault();

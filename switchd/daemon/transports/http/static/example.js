@@ -1,7 +1,7 @@
 // The example: five packets on a port of its own, which the page shows in place of the real one.
 
 import { call } from "./api.js";
-import { byId, number, say } from "./dom.js";
+import { byId, number } from "./dom.js";
 
 let frames = []; // What to show now, and after each further slot.
 
@@ -9,27 +9,24 @@ export const exampleFrame = () => frames[0];
 
 export async function startExample() {
   frames = await call("POST", "page/example");
-  tell("Five packets wait, and at most three can leave in time. Press Step to see which do.");
-  byId("example-bar").hidden = false;
+  byId("example-bar").hidden = byId("example-step").disabled = false;
   byId("example-step").focus();
+  return "Five packets wait, and at most three can leave in time. Press Step to see which do.";
 }
 
 export function stepExample() {
-  if (frames.length < 2) return;
+  if (frames.length < 2) return byId("example-result").textContent; // A click that came after the last.
   const { ways: [before] } = frames.shift();
   const { ways: [after], buffer: { last_sent: sent } } = frames[0];
   const hasSent = after.transmitted.packets > before.transmitted.packets;
   const what = hasSent ? `${sent.id}, of weight ${number(sent.weight)}` : "nothing";
-  const end = ` That is all: weight ${number(after.transmitted.weight)} was sent, of the ${number(after.optimum.weight)} that was possible.`;
-  tell(`Slot ${before.slot} sent ${what}.${frames.length === 1 ? end : ""}`);
-  if (frames.length === 1) byId("example-again").focus();
+  const message = `Slot ${before.slot} sent ${what}.`;
+  if (frames.length > 1) return message;
+  byId("example-step").disabled = true;
+  byId("example-again").focus();
+  return `${message} That is all: weight ${number(after.transmitted.weight)} was sent, of the ${number(after.optimum.weight)} that was possible.`;
 }
 
 export function leaveExample() {
   frames = [];
-}
-
-function tell(text) {
-  say("example-result", text);
-  byId("example-step").disabled = frames.length === 1;
 }

@@ -54,12 +54,13 @@ function showTotals(card, port, all) {
   const causes = Object.fromEntries(drops.map(([reason, tally]) => [reason, tally.packets]));
   causes["on the wire"] = port.lost.packets;
   causes["not taken by the uplink"] = all.lost - sum(Object.values(causes));
+  const named = Object.keys(causes).filter((cause) => causes[cause]);
   const refused = sum(Object.values(port.rejected));
   const keys = [
     all.arrived && ["arrived", `${whole(all.arrived)} arrived${all.late ? `, ${whole(all.late)} of them late` : ""}`],
     all.replaced && ["replaced", `${whole(all.replaced)} replaced by a newer value`],
     all.received && ["waiting", listed([`${whole(all.waiting)} waiting`, all.onWire && `${whole(all.onWire)} on the wire`])],
-    all.lost && ["lost", `${whole(all.lost)} lost: ${byReason(causes)}`],
+    all.lost && ["lost", `${whole(all.lost)} lost (${named.length === 1 ? named[0].replaceAll("_", " ") : byReason(causes)})`],
     refused && ["refused", `${count(refused, "message")} refused, and not counted here`],
   ].filter(Boolean);
   fill(card.querySelector(".totals"), keys.map(([kind, text]) => element("span", "key", element("u", kind), text)));

@@ -54,7 +54,7 @@ function show(real) {
   if (state.run !== drawn?.run) flowColours.clear();
   if (state.run !== drawn?.run || state.shown !== drawn.shown) forgetAxes();
   drawn = state;
-  main.classList.toggle("in-example", state !== real);
+  document.body.classList.toggle("in-example", state !== real);
   byId("example-bar").hidden = state === real;
   byId("direction").hidden = state.ways.length === 1;
   showScenario(state);

@@ -25,8 +25,9 @@ export function showShares(card, port, isWayBack) {
       return Object.assign(row(cells), { className });
     });
   fill(card.querySelector("tbody"), rows);
+  const outages = (port.uplink || !port.up) && "An outage does not lower the score.";
   const shadows = rows.length > 1 ? "The others are shadows, which get the same packets and send nothing." : !isWayBack && "Serve with --shadow NAME to compare schedulers.";
-  say(card.querySelector(".about"), listed([most ? explain(number(most)) : "Nothing could have been sent yet.", shadows], " "));
+  say(card.querySelector(".about"), listed([most ? explain(number(most)) : "Nothing could have been sent yet.", outages, shadows], " "));
   const mixed = "The scheduler was changed during this run, so the live figures are a mixture. Reset to judge one alone.";
   say(card.querySelector(".caveat"), listed([isMixed && mixed, port.optimum?.caveat], " "));
 }
