@@ -159,6 +159,16 @@ def test_the_next_pick_has_the_packet_on_the_link_and_the_density(page, byte_lin
         expect(page.locator("#control-result")).to_contain_text(f"had sent {id} of default")
 
 
+def test_step_crosses_a_scenarios_outage_and_an_unused_way_back_is_hidden(page, byte_link, cleanup):
+    byte_link.change(scenario="5s down; 1s up")
+    cleanup.callback(byte_link.change, scenario="none")
+    byte_link.send(id="patient", weight=1, size=100, deadline_ms=6000)
+    page.goto(byte_link.url)
+    expect(page.locator(".link")).to_have_text(["Link down by the scenario"])
+    page.dblclick("#step")
+    expect(page.locator("#control-result")).to_contain_text("At 5.1 s the link had sent patient")
+
+
 def test_waiting_packets_count_and_only_all_is_100_percent(page, byte_link):
     byte_link.send([{}] * 5002, weight=1, size=1, deadline_ms=60_000, flow="many")
     byte_link.step(ms=1)

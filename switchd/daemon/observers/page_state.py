@@ -20,9 +20,11 @@ class PageState:
             engine.on.change.append(partial(self._changed, way))
 
     def document(self, buffer_of_way_back: bool = False) -> dict[str, Any]:
-        """Describe each direction that is a port, and the buffer of one of them."""
+        """Describe each direction that is a port in use, and the buffer of one of them."""
         out = self._monitor.status()
-        ways = [status for status in (out, out.pop("back")) if status is not None]
+        back = out.pop("back")
+        has_replies = any(out.get(transport) for transport in ("tcp", "udp", "tun"))
+        ways = [out, back] if back is not None and has_replies else [out]
         for way, status in enumerate(ways):
             status["schedulers_used"] = self._schedulers[way]
             _add_to_flows(status["flows"], self._engines[way])

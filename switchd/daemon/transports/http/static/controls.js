@@ -64,12 +64,17 @@ const named = (packet) => `${packet.id} of ${packet.flow}, weight ${number(packe
 async function step() {
   if (port.clock !== "manual") await change({ paused: true });
   const look = () => call("GET", `page/state?back=${shown}`);
-  let { ways: now, buffer } = await look();
+  let { ways: now, buffer, phase_left_ms: phaseLeft } = await look();
   const before = now[shown].transmitted.packets;
   const bytes = countsBytes(now[shown]);
+  if (bytes && phaseLeft !== null && String(now[shown].down_by) === "scenario") {
+    await call("POST", "v1/clock/step", { ms: phaseLeft });
+    return "The clock has moved on to the scenario's next phase.";
+  }
   // Most slots of a byte link end no packet, so go on to one that does.
   for (let piece = 0; piece < MOST_PIECES; piece++) {
-    const next = bytes && now[shown].up ? buffer.next_event : null;
+    const isHeld = now[shown].down_by.some((cause) => cause !== "bandwidth"); // A log's outage ends by itself.
+    const next = bytes && !isHeld ? buffer.next_event : null;
     await call("POST", "v1/clock/step", { slots: (next ?? buffer.slot) - buffer.slot + 1 });
     ({ ways: now, buffer } = await look());
     if (next === null || now[shown].transmitted.packets > before) break;

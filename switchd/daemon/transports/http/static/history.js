@@ -10,7 +10,7 @@ const SMOOTHING = 1 / 40; // A point is a mean over at least this share of the c
 const SERIES = {
   offered: { colour: "--quiet", pattern: "dashed", dashes: [6, 4] },
   sent: { colour: "--text", pattern: "solid", dashes: [] },
-  dropped: { colour: "--alarm", pattern: "solid", dashes: [] },
+  lost: { colour: "--alarm", pattern: "solid", dashes: [] },
   link: { colour: "--quiet", pattern: "dotted", dashes: [1, 4] },
 };
 let histories = [[], []]; // The readings of each direction.
@@ -21,7 +21,7 @@ function readingOf(port) {
   const amount = (tally) => tally.bytes ?? tally.packets;
   const dropped = sum(Object.entries(port.dropped).map(([reason, tally]) => (reason === "superseded" ? 0 : amount(tally))));
   const [offered, sent] = [port.received, port.transmitted].map(amount);
-  return { slot: port.slot, offered, sent, dropped, link: port.offered_bytes ?? 0 };
+  return { slot: port.slot, offered, sent, lost: dropped + amount(port.lost), link: port.offered_bytes ?? 0 };
 }
 
 export function remember(port, way) {

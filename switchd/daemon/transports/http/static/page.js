@@ -45,7 +45,7 @@ function show(real) {
   say("name", port.name);
   say("state", port.clock === "manual" ? "manual clock" : port.paused ? "paused" : "running");
   say("slot", countsTime(port) ? `time ${time(real.time_ms)}` : `slot ${whole(port.slot)}`);
-  showTroubles(real.ways);
+  showTroubles(real.ways, exampleFrame()?.ways[0]);
   showControls(real, schedulers);
   real.ways.forEach(remember);
 

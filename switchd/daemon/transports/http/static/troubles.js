@@ -11,7 +11,7 @@ function troublesOfWay(port, way) {
   ];
 }
 
-export function showTroubles(ways) {
+export function showTroubles(ways, example) {
   const { mqtt, uplink, downlink, store, pcap, tun } = ways[0];
   const away = (name, link) => link && !link.connected && `No connection to ${name} ${link.broker}: ${link.error ?? "connecting"}`;
   const troubles = [
@@ -25,6 +25,7 @@ export function showTroubles(ways) {
     pcap?.error && `The capture has stopped: ${pcap.error}`,
     tun?.error,
     ...ways.flatMap(troublesOfWay),
+    example?.scheduler_error && `Mix-R has taken over in the example: ${example.scheduler_error}`,
   ].filter(Boolean);
   fill(byId("trouble"), troubles.map((text) => element("li", "", text)));
   byId("trouble").hidden = !troubles.length;
