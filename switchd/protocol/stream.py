@@ -118,8 +118,6 @@ class _WebSocket:
     def recv(self, most: int) -> bytes:
         if not self.received and self._protocol.state is State.OPEN:
             self._read()
-            with suppress(OSError):  # A pong that fails is tried again by the next read or write.
-                self._flush()
             if not self.received and self._protocol.state is State.OPEN:
                 raise BlockingIOError
         data = bytes(self.received[:most])
@@ -134,6 +132,8 @@ class _WebSocket:
         for event in self._protocol.events_received():
             if isinstance(event, Frame) and event.opcode in (Opcode.BINARY, Opcode.CONT):
                 self.received += event.data
+        with suppress(OSError):  # A pong that fails is tried again by the next read or write.
+            self._flush()
 
     def _flush(self) -> None:
         while True:
