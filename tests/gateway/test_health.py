@@ -100,6 +100,20 @@ def test_the_status_tells_the_cloud_and_is_quiet_without_news(gateway, client, v
     assert json.loads(client(rig.far.port, "sites/7/status").wait(1)[0].payload)["stopped"]
 
 
+@pytest.mark.parametrize("has_store", [True, False])
+def test_the_last_status_counts_stored_messages_as_backlog(gateway, client, tmp_path, has_store):
+    rig = gateway()
+    store = ["--store", tmp_path / "store"] if has_store else []
+    rig.start("--uplink-status", "status", "--grace", 0, *store, rules=RULES).port.change(up=False)
+    rig.publish("plant/1/level", range(3))
+    wait_for(lambda: rig.port.status()["pending"]["packets"] == 3)
+    rig.port.stop()
+    status = json.loads(client(rig.far.port, "status").wait(1)[0].payload)
+    (flow,) = status["flows"].values()
+    assert status["stopped"]
+    assert (flow["backlog"], flow["lost"]) == ((3, 0) if has_store else (0, 3))
+
+
 def test_a_backlog_is_told_and_so_is_its_end(gateway, client):
     rig = gateway()
     cloud = client(rig.far.port, "status")

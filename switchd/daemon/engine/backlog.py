@@ -14,7 +14,7 @@ from switchd.daemon.engine.index import PacketIndex
 
 @dataclass(frozen=True, slots=True)
 class FlowBacklog:
-    packets: int  # Pending, or transmitted and `unconfirmed`.
+    packets: int  # Pending, transmitted and `unconfirmed`, or kept in a store after a stop.
     oldest_seconds: float
     unconfirmed: int
     undelivered: int  # Transmitted, and never taken by the far broker.
@@ -29,6 +29,7 @@ class Backlogs:
         self._ledger, self._lost_on_wire = kernel_of(port).ledger, lost_on_wire
         # By flow, the slot in which each packet arrived, by its number.
         self._unconfirmed: defaultdict[str, dict[int, int]] = defaultdict(dict)
+        self._kept: defaultdict[str, dict[int, int]] = defaultdict(dict)  # Likewise.
         self._undelivered: Counter[str] = Counter()
         self._superseded: Counter[str] = Counter()  # Among those.
         self._oldest: dict[str, tuple[str | None, int]] = {}  # An id and a number, by flow.
@@ -46,6 +47,10 @@ class Backlogs:
 
         return settle
 
+    def keep(self, packet: Packet) -> None:
+        """Count a packet that was dropped at a stop as waiting, since a store still has it."""
+        self._kept[self._ledger.flow_of(packet)][packet.number] = packet.arrival
+
     def by_flow(self) -> dict[str, FlowBacklog]:
         pending, dropped = {}, {}
         for flow, books in self._port.flows.items():
@@ -56,13 +61,14 @@ class Backlogs:
         result = {}
         for flow, count in pending.items():
             unconfirmed, undelivered = self._unconfirmed[flow], self._undelivered[flow]
-            arrivals = [min(unconfirmed.items())] if unconfirmed else []
+            kept = self._kept[flow]
+            arrivals = [min(held.items()) for held in (unconfirmed, kept) if held]
             if flow in oldest:
                 arrivals.append((oldest[flow].number, oldest[flow].arrival))
             age = self._age(*min(arrivals)) if arrivals else 0
             lost = dropped[flow] + self._lost_on_wire.get(flow, Tally()).packets + undelivered
-            lost -= self._superseded[flow]
-            waiting = count + len(unconfirmed)
+            lost -= self._superseded[flow] + len(kept)
+            waiting = count + len(unconfirmed) + len(kept)
             result[flow] = FlowBacklog(waiting, age, len(unconfirmed), undelivered, lost)
         return result
 

@@ -224,8 +224,11 @@ class Store:
                 self._newest = packet.number, row
 
     def _dropped(self, packet: Packet, reason: str, slot: int) -> None:
-        if reason == "shutdown" or (number := self._numbers.pop(packet.number, None)) is None:
+        if packet.number not in self._numbers:
             return
+        if reason == "shutdown":
+            return self._engine.run.backlogs.keep(packet)
+        number = self._numbers.pop(packet.number)
         if reason == "superseded" and self._newest and self._newest[0] in self._numbers:
             # The newcomer takes the old message's turn in the port, and so its place on disk.
             (newcomer, row), self._newest = self._newest, None
