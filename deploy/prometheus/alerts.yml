@@ -23,8 +23,9 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has lost its uplink, so messages wait until their deadlines."
 
+      # A message that a newer one replaced is no loss: its rule asked for that.
       - alert: SwitchdOutputUndelivered
-        expr: sum by (job, instance) (increase(switchd_mqtt_packets_undelivered_total[5m])) > 0
+        expr: sum by (job, instance) (increase(switchd_mqtt_packets_undelivered_total{reason!="superseded"}[5m])) > 0
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has sent packets that its broker did not confirm."
@@ -44,7 +45,7 @@ groups:
 
       - alert: SwitchdHighWeightedLoss
         expr: |
-          sum by (job, instance, direction) (rate(switchd_weight_dropped_total{reason!="withdrawn"}[5m]))
+          sum by (job, instance, direction) (rate(switchd_weight_dropped_total{reason!~"withdrawn|superseded"}[5m]))
             / sum by (job, instance, direction) (rate(switchd_weight_received_total[5m])) > 0.4
         for: 5m
         labels: {severity: warning}

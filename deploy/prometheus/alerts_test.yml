@@ -65,6 +65,7 @@ tests:
       - {series: 'switchd_weight_received_total{instance="good"}', values: 0+100x50}
       - {series: 'switchd_weight_dropped_total{instance="good", reason="expired"}', values: 0+10x50}
       - {series: 'switchd_weight_dropped_total{instance="good", reason="withdrawn"}', values: 0+80x50}
+      - {series: 'switchd_weight_dropped_total{instance="good", reason="superseded"}', values: 0+80x50}
     alert_rule_test:
       - alertname: SwitchdHighWeightedLoss
         eval_time: 10m
@@ -78,6 +79,7 @@ tests:
       - {series: 'switchd_uplink_connected{instance="good"}', values: 1x6}
       - {series: 'switchd_mqtt_packets_undelivered_total{instance="bad", reason="refused"}', values: 0 0 1x5}
       - {series: 'switchd_mqtt_packets_undelivered_total{instance="good", reason="refused"}', values: 3x7}
+      - {series: 'switchd_mqtt_packets_undelivered_total{instance="good", reason="superseded"}', values: 0+9x6}
     alert_rule_test:
       - alertname: SwitchdUplinkLost
         eval_time: 3m
