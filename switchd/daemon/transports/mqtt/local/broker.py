@@ -270,7 +270,10 @@ class LocalBroker:
                 self._embedded.save()
 
     def _check_version(self, client: Client, name: str) -> None:
-        """Warn if the session was made in the other MQTT version, which may spoil retain flags."""
+        """Warn if the session was made in the other MQTT version, which may spoil retain flags.
+
+        Mosquitto 2.0.11 keeps a subscription's old options when it is made again.
+        """
         values = self._port.values
         if not client.session_present:
             values["mqtt.version"] = client.version
