@@ -11,13 +11,13 @@ are more candidates than spare places, the least of the shortest such stretch is
 """
 
 from heapq import heappop, heappush
-from math import fsum, inf
+from math import fsum
 from typing import Final, final
 
 from switchd.core.optimum.method import Method
 from switchd.core.pace import Pace
 from switchd.core.packet import Entry
-from switchd.core.queue.summaries import Balance, Heaviest, Lightest, Selection
+from switchd.core.queue.summaries import Heaviest, Lightest, Summary
 from switchd.core.queue.tree import Tree
 
 
@@ -33,43 +33,78 @@ class _Lot(Entry):
 
 
 def _backwards(slot: int) -> int:
-    """The key of an arrival in the past, where time runs backwards: there it is a deadline."""
+    """Return the key of an arrival in the past. Time runs backwards there, so it is a deadline."""
     return -2 * slot
 
 
-class _Room(Balance[_Lot]):
-    """Spare places less candidates, from some time on. A spare place has no value."""
+@final
+class _Stretch:
+    """What is known of some consecutive entries of the past. A spare place has no value."""
 
-    def balances(self, entries: list[_Lot]) -> tuple[int, list[int]]:
-        carried, balances = 0, []
+    def __init__(self) -> None:
+        self.room = 0  # Spare places less candidates.
+        self.least_room = 0  # The same, for the worst of the stretches that begin as this one does.
+        self.best: _Lot | None = None  # The most valuable candidate.
+        self.least: _Lot | None = None  # The least valuable one.
+        self.spare: _Lot | None = None  # The earliest spare places.
+
+
+@final
+class _Stretches(Summary[_Lot, _Stretch]):
+    def of_leaf(self, entries: list[_Lot]) -> _Stretch:
+        stretch, room, most, least = _Stretch(), 0, 0.0, 0.0
         for lot in entries:
-            carried += -lot.amount if lot.density else lot.amount
-            balances.append(carried)
-        return carried, balances
+            value = lot.density
+            if not value:
+                room += lot.amount
+                stretch.spare = lot
+                continue
+            room -= lot.amount
+            if room < stretch.least_room:
+                stretch.least_room = room
+            if value > most:
+                stretch.best, most = lot, value
+            if value < least or not least:
+                stretch.least, least = lot, value
+        stretch.room = room
+        return stretch
 
-
-class _FirstSpare(Selection[_Lot]):
-    def of_leaf(self, entries: list[_Lot]) -> _Lot:
-        for lot in reversed(entries):
-            if not lot.density:
-                return lot
-        return entries[0]
-
-
-class _LeastCandidate(Selection[_Lot]):
-    def of_leaf(self, entries: list[_Lot]) -> _Lot:
-        best, least = entries[0], inf
-        for lot in entries:
-            if 0.0 < lot.density < least:
-                best, least = lot, lot.density
-        return best
+    def join(self, earlier: _Stretch, later: _Stretch) -> _Stretch:
+        both = _Stretch()
+        both.room = earlier.room + later.room
+        both.least_room = min(earlier.least_room, earlier.room + later.least_room)
+        both.best, both.least = earlier.best, earlier.least
+        if later.best is not None and (both.best is None or later.best.density > both.best.density):
+            both.best = later.best
+        if later.least is not None and (
+            both.least is None or later.least.density < both.least.density
+        ):
+            both.least = later.least
+        both.spare = earlier.spare if later.spare is None else later.spare
+        return both
 
 
 _HEAVIEST: Final = Heaviest[_Lot]()
 _LIGHTEST: Final = Lightest[_Lot]()
-_ROOM: Final = _Room()
-_FIRST_SPARE: Final = _FirstSpare()
-_LEAST_CANDIDATE: Final = _LeastCandidate()
+_STRETCHES: Final = _Stretches()
+
+
+def _first_overfull(past: Tree[_Lot]) -> _Lot | None:
+    """Return the first entry up to which there are more candidates than spare places."""
+    node, room = past.root, 0
+    if _STRETCHES.of(node).least_room >= 0:
+        return None
+    while node.height:
+        left = _STRETCHES.of(node.left)
+        if room + left.least_room < 0:
+            node = node.left
+        else:
+            node, room = node.right, room + left.room
+    for lot in node.entries:
+        room += -lot.amount if lot.density else lot.amount
+        if room < 0:
+            return lot
+    return None
 
 
 @final
@@ -88,6 +123,7 @@ class Hindsight(Method):
 
     def send(self, amount: int) -> list[tuple[float, int]]:
         waiting, past = self._waiting, self._past
+        lot = _STRETCHES.of(past.root).best
         # Places since the last arrival are all alike, so they are one entry, which sorts first.
         key = _backwards(self._last_arrival) - 1
         if past.size and past.head[0].expires == key:
@@ -96,19 +132,20 @@ class Hindsight(Method):
             past.add(_Lot(key, 0.0, 0, self._last_arrival, amount))
         gains = []
         while amount:
-            lot = _HEAVIEST.of(past.root)
             best = _HEAVIEST.of(waiting.root) if waiting.size else None
-            if best is not None and best.density > lot.density:
-                lot, part = best, min(amount, best.amount)
-                self._choose(lot, part)
-            elif lot.density:
+            if best is not None and (lot is None or best.density > lot.density):
+                part = min(amount, best.amount)
+                self._choose(best, part)
+                gains.append((best.density, part))
+            elif lot is not None:
                 part = min(amount, lot.amount)
                 self._reduce(lot, part)
                 self._use_spare(lot.arrival, part)
+                gains.append((lot.density, part))
+                lot = _STRETCHES.of(past.root).best
             else:  # The link idles, so nothing that came so far can gain any more.
                 self._chosen = []
                 break
-            gains.append((lot.density, part))
             amount -= part
         self._count_entries()
         return gains
@@ -132,11 +169,10 @@ class Hindsight(Method):
             waiting.remove(lot := waiting.head[0])
             key = _backwards(lot.arrival)
             past.add(_Lot(key, lot.density, lot.number, lot.arrival, lot.amount))
-        while (full := _ROOM.first_at_most(past, -1, -inf)) is not None:
-            nodes = past.expiring(by=full.expires)
-            least = _LEAST_CANDIDATE.over(nodes) or full
-            excess = -sum(_ROOM.of(node)[0] for node in nodes)
-            self._reduce(least, min(excess, least.amount))
+        while (full := _first_overfull(past)) is not None:
+            stretch = _STRETCHES.over(past.expiring(by=full.expires))
+            assert stretch is not None and stretch.least is not None
+            self._reduce(stretch.least, min(-stretch.room, stretch.least.amount))
             if pace.must_stop():
                 return
         self._count_entries()
@@ -163,11 +199,16 @@ class Hindsight(Method):
 
     def _use_spare(self, arrival: int, amount: int) -> None:
         while amount:
-            spare = _FIRST_SPARE.over(self._past.expiring(by=_backwards(arrival)))
-            assert spare is not None and not spare.density, "chosen units always have a place"
+            spare = self._first_spare(arrival)
             part = min(amount, spare.amount)
             self._reduce(spare, part)
             amount -= part
+
+    def _first_spare(self, arrival: int) -> _Lot:
+        for node in reversed(self._past.expiring(by=_backwards(arrival))):
+            if (spare := _STRETCHES.of(node).spare) is not None:
+                return spare
+        raise AssertionError("chosen units always have a place")
 
     def _reduce(self, lot: _Lot, amount: int) -> None:
         lot.amount -= amount

@@ -22,29 +22,35 @@ class Level:
 
     def __init__(self, value: float, expires: int, amount: int) -> None:
         self.value = value
-        self.first = expires  # The earliest deadline.
-        self.deadlines = [expires]  # A heap of the keys of `amounts`.
-        self.amounts = {expires: amount}
+        self.first, self.amount = expires, amount  # The earliest deadline, and its units.
+        self.later: dict[int, int] = {}  # The units of each other deadline.
+        self.deadlines = [expires]  # A heap of them all.
 
     def put(self, expires: int, amount: int) -> int:
         """Add units. Returns how many entries that adds."""
-        held = self.amounts.get(expires, 0)
-        self.amounts[expires] = held + amount
-        if held:
+        if expires == self.first:
+            self.amount += amount
             return 0
+        if expires < self.first:
+            self.later[self.first] = self.amount
+            self.first, self.amount = expires, amount
+        else:
+            held = self.later.get(expires, 0)
+            self.later[expires] = held + amount
+            if held:
+                return 0
         heappush(self.deadlines, expires)
-        self.first = self.deadlines[0]
         return 1
 
     def take(self, amount: int) -> int:
         """Remove units of the earliest deadline. Returns how many entries that removes."""
-        left = self.amounts.pop(self.first) - amount
-        if left:
-            self.amounts[self.first] = left
+        self.amount -= amount
+        if self.amount:
             return 0
         heappop(self.deadlines)
         if self.deadlines:
             self.first = self.deadlines[0]
+            self.amount = self.later.pop(self.first)
         return 1
 
 
@@ -77,13 +83,13 @@ class Levels(Method):
         gains = []
         while amount and self.levels:
             top = self.levels[-1]
-            due, part, heirs = top.first, min(amount, top.amounts[top.first]), []
+            due, part, heirs = top.first, min(amount, top.amount), []
             for level in reversed(self.levels):
                 if level.first < due:
                     due = level.first
                     heirs.append(level)
-                    if part > 1:
-                        part = min(part, level.amounts[due])
+                    if level.amount < part:
+                        part = level.amount
             freed = top.first
             self.size -= top.take(part)
             for level in heirs:
@@ -104,7 +110,7 @@ class Levels(Method):
         for index in range(len(self.levels) - 1, -1, -1):
             level = self.levels[index]
             if level.first <= now:
-                self.size -= level.take(level.amounts[level.first])
+                self.size -= level.take(level.amount)
                 if not level.deadlines:
                     self._remove(index)
                     continue
@@ -114,7 +120,7 @@ class Levels(Method):
 
     def forget_some(self) -> float:
         lowest = self.levels[0]
-        amount = lowest.amounts.pop(lowest.deadlines.pop())
+        amount = lowest.later.pop(lowest.deadlines.pop(), lowest.amount)
         self.size -= 1
         if not lowest.deadlines:
             self._remove(0)

@@ -1,4 +1,4 @@
-"""What schedulers are held against, computed as the traffic streams past.
+"""The optimum and the upper bound, computed as the traffic streams past.
 
 The value after slot t is the most weight that any schedule could have sent in slots 0 … t, knowing
 all arrivals. It never falls, and once every deadline has passed it is that of the whole trace.
@@ -62,7 +62,7 @@ class Reference:
         return self.kind == "exact"
 
     def __len__(self) -> int:
-        return self._method.size
+        return self._entries()
 
     def admit(self, packet: Packet) -> None:
         self.add(packet.expires, packet.weight, packet.size or 0)
@@ -98,8 +98,19 @@ class Reference:
         if isinstance(method, Levels) and len(method.levels) > self._most_levels:
             self._method = Hindsight()
             for level in method.levels:
-                for deadline in sorted(level.amounts):
-                    self._method.add(self.slot, deadline, level.value, level.amounts[deadline])
+                for deadline, units in [(level.first, level.amount), *sorted(level.later.items())]:
+                    self._method.add(self.slot, deadline, level.value, units)
+
+    def _keep_to_limit(self) -> None:
+        while self._method.size and self._entries() > self._limit:
+            self.tight = False
+            self._forgotten(self._method.forget_some())
+
+    def _entries(self) -> int:
+        return self._method.size
+
+    def _forgotten(self, weight: float) -> None:
+        """Hear that units worth this much have been forgotten."""
 
 
 @final
@@ -122,11 +133,6 @@ class Optimum(Reference):
         if expires > self.slot:
             self._add_units(expires, weight, 1)
             self._keep_to_limit()
-
-    def _keep_to_limit(self) -> None:
-        while self._method.size > self._limit:
-            self.tight = False
-            self._method.forget_some()
 
     def next_event(self) -> int | None:
         return self.slot if self.up and self._method.size else None
@@ -171,7 +177,7 @@ class Bound(Reference):
         self._run_value, self._run_bytes = 0.0, 0
         self._sent = 0  # Of the bytes that were offered when the pace stopped it.
 
-    def __len__(self) -> int:
+    def _entries(self) -> int:
         return self._method.size + len(self._left_out)
 
     @property
@@ -257,14 +263,12 @@ class Bound(Reference):
         self._admitted = self._gained = self._run_value = 0.0
         self._run_bytes, self._method = 0, Levels(rounds=True)
 
-    def _keep_to_limit(self) -> None:
-        while self._method.size and len(self) > self._limit:
-            self.tight = False
-            self._gained += self._method.forget_some()
-            if not self._method.size:
-                self._close()
+    def _forgotten(self, weight: float) -> None:
+        self._gained += weight
+        if not self._method.size:
+            self._close()
 
 
 def reference_for(link: Link, limit: float = inf) -> Reference:
-    """What schedulers on this link are held against."""
+    """Make the optimum or the bound, whichever suits this link."""
     return Bound(link, limit) if link.counts_bytes else Optimum(limit)
