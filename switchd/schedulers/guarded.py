@@ -14,7 +14,7 @@ class Guarded(Scheduler):
     """Follow the inner rule while a credit covers the risk, and Mix-R when it does not.
 
     The credit is R times our gain, less a bound on the adversary's. The proof is in
-    docs/reference/guarded.md.
+    docs/reference/outlook-proof.md.
     """
 
     guarantees = (Guarantee(R),)
@@ -40,7 +40,7 @@ class Guarded(Scheduler):
         return self._mix_r.draw(buffer, random)
 
     def _allow(self, pick: Pick, buffer: Buffer) -> tuple[Packet, float] | None:
-        """The chain packet h_f that dominates the pick, and its Δ, if the credit allows it."""
+        """Return the chain packet h_f that dominates the pick, and its Δ, if the credit allows."""
         if not isinstance(pick, Packet):
             return None
         packet = buffer.earliest_at_least(pick.weight) or pick
