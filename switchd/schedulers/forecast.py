@@ -9,11 +9,10 @@ So a *scenario* is, for each level, the slots that the arrivals after some past 
 from collections import deque
 from functools import cached_property
 from heapq import heappop, heappush
-from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
+
+from switchd.schedulers.free_slots import Floats, Ints, free_slots, takers_of
 
 MEMORY = 512  # Slots of history.
 MOST_PACKETS = 2048  # In the history that is replayed.
@@ -24,9 +23,6 @@ CONTEXT = 12  # Slots whose arrivals make two moments similar.
 LONGEST_GAP = 64  # An idle stretch is remembered as this long at most.
 
 _FADE = np.cumprod(np.full(CONTEXT, 0.8)) / 0.8  # How much each of those slots counts.
-
-Ints = NDArray[np.signedinteger[Any]]
-Floats = NDArray[np.float64]
 
 
 class History:
@@ -45,7 +41,7 @@ class History:
         self._slot = slot if self._slot is None else max(slot, self._slot)
 
     def add(self, weight: float, lifespan: int) -> None:
-        """Of a flood only the heaviest are kept; no more could be sent within the horizon."""
+        """Record an arrival. A slot keeps only its heaviest, as many as fit in the horizon."""
         heappush(arrivals := self.slots[-1], (weight, lifespan))
         if len(arrivals) > HORIZON:
             heappop(arrivals)
@@ -81,20 +77,15 @@ class Forecast:
 
     @cached_property
     def _free(self) -> Ints:
-        """[moment, level, span]. It is the costly part, and a long plan has no use for it."""
+        """Replay the history. This is the costly part, and a long plan has no use for it."""
         length, horizon = len(self._slots), self.horizon
         packets = [
-            (release + min(lifespan, horizon), release, weight)
-            for release in range(1, length + 2 * horizon)
-            for weight, lifespan in self._slots[release % length]
+            (arrival, arrival + min(lifespan, horizon), float(weight))
+            for arrival in range(length + 2 * horizon - 1, 0, -1)
+            for weight, lifespan in self._slots[arrival % length]
         ]
-        packets.sort(reverse=True)
-        takers = np.array([_takers(packets, f, length + horizon) for f in self._floors], np.int16)
-        futures = sliding_window_view(takers[:, 1:], horizon, axis=1).transpose(1, 0, 2)
-        is_free = futures <= np.arange(length, dtype=np.int16)[:, None, None]
-        free = np.zeros((length, len(self._floors), horizon + 1), np.int16)
-        is_free.cumsum(axis=2, dtype=np.int16, out=free[:, :, 1:])
-        return free
+        takers = [takers_of(packets, f, length + 3 * horizon) for f in self._floors.tolist()]
+        return free_slots(takers, length, horizon).copy()
 
     def free_slots(self, context: list[int], thetas: Floats, spans: Ints) -> Ints:
         """[scenario, θ, span]: how many of the next `span` slots are left free."""
@@ -116,26 +107,3 @@ def _levels(weights: Floats, slots: int) -> tuple[Floats, Floats]:
     top = weights[-2 * slots :]
     places = np.linspace(0, len(top) - 1, 2 * LEVELS + 1).astype(int)
     return top[places[2::2]], np.append(top[places[1::2]], np.inf)
-
-
-def _takers(packets: list[tuple[int, int, float]], floor: float, end: int) -> list[int]:
-    """For each slot before `end`, the arrival of the packet that takes it, or 0.
-
-    Going backwards, the latest arrival is served first. Packets after any moment are thus placed
-    as they would be alone, and one pass serves every scenario.
-    """
-    takers = [0] * end
-    waiting: list[int] = []
-    slot = packets[0][0] if packets else 0
-    for expires, release, weight in [*packets, (0, 0, floor)]:
-        if weight < floor:
-            continue
-        while waiting and slot > expires:
-            arrival = -heappop(waiting)
-            if arrival < slot:
-                slot -= 1
-                if slot < end:
-                    takers[slot] = arrival
-        slot = expires
-        heappush(waiting, -release)
-    return takers

@@ -12,7 +12,7 @@ from switchd.schedulers.mix_r import MixR
 def guarded_odds(
     inner: Scheduler, buffer: Buffer, allow: Callable[[Pick, Buffer], tuple[Packet, object] | None]
 ) -> dict[Packet, float]:
-    """Each pick's probability goes to the packet that `allow` gives for it, or else to Mix-R."""
+    """Give each pick's probability to the packet that `allow` gives for it, or else to Mix-R."""
     odds: defaultdict[Packet, float] = defaultdict(float)
     overruled = 0.0
     for pick, probability in distribution(inner.choose(buffer), buffer).items():

@@ -5,7 +5,8 @@ import numpy as np
 from switchd.core.packet import Packet
 from switchd.core.queue.buffer import Buffer
 from switchd.core.queue.chain import staircase
-from switchd.schedulers.forecast import HORIZON, Floats, Forecast, History
+from switchd.schedulers.forecast import HORIZON, Forecast, History
+from switchd.schedulers.free_slots import Floats
 from switchd.schedulers.planning import PlanScheduler
 
 REFRESH_SLOTS = 64

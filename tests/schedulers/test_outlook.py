@@ -1,4 +1,5 @@
-from collections import Counter
+import pickle
+from collections import Counter, deque
 from copy import deepcopy
 from hashlib import sha256
 from itertools import cycle
@@ -13,7 +14,8 @@ from switchd import Port, create_scheduler, optimum, simulate
 from switchd.core.link.bandwidth import SteadyBandwidth
 from switchd.core.link.kinds import ByteLink
 from switchd.schedulers.outlook import history
-from switchd.schedulers.outlook.scenarios import UNIT, Detail, Scenarios
+from switchd.schedulers.outlook.replay import UNIT
+from switchd.schedulers.outlook.scenarios import Detail, Scenarios
 
 KINDS = {"short": (12, None), "long": (400, None), "bytes": (400, 4_000_000)}
 
@@ -45,22 +47,40 @@ def test_its_decisions_are_those_that_recordings_hold_whoever_looks(kind, digest
     assert decisions(kind) == decisions(kind, look=True) == digest
 
 
-def test_a_scenario_is_the_room_that_the_best_schedule_of_its_arrivals_leaves():
+@pytest.mark.parametrize("deadline", [12, 400])
+def test_a_copy_of_a_port_goes_on_as_the_port_does(deadline):
+    def play(port, seed):
+        random, sent = Random(seed), []
+        for _ in range(150):
+            for _ in range(random.randrange(4)):
+                port.admit(random.uniform(1, 100), random.randint(1, deadline))
+            sent.append(port.step())
+        return [packet and packet.number for packet in sent]
+
+    port = Port(create_scheduler("triage"))
+    play(port, 1)
+    copies = deepcopy(port), pickle.loads(pickle.dumps(port))
+    assert play(copies[0], 2) == play(copies[1], 2) == play(port, 2)
+
+
+@pytest.mark.parametrize("parts", [1, 2], ids=["whole packets", "halves"])
+def test_a_scenario_is_the_room_that_the_best_schedule_of_its_arrivals_leaves(parts):
     random = Random(2)
     rows = [(t, random.choice([1, 2]), random.randint(1, 4)) for t in sorted([*range(12)] * 2)]
     rows = rows[:1] + random.sample(rows[1:], 13)
-    records = np.array([(*row, 1) for row in sorted(rows)], float).T
+    records = deque((t, float(w), d, 1 / parts) for t, w, d in sorted(rows * parts))
     scenarios = Scenarios(records, 11, 1, 1.0, Detail(12, 8, 4, 12, 0))
     while not scenarios.replay(5):
         pass
     end = 12 + 2 * scenarios.horizon
     looped = [(a + lap, w, d) for lap in (0, 12) for a, w, d in rows if a + lap <= end]
+    rooms = scenarios.rooms(np.arange(12), [0, 1], list(range(scenarios.horizon + 1)))
     for moment in range(12):
         for level, least in enumerate([1, 2]):
             future = [(a - moment - 1, 1, d) for a, w, d in looped if a > moment and w >= least]
             for span in range(1, scenarios.horizon + 1):
                 room = optimum(future + [(0, 1, span)] * span) - optimum(future)
-                assert scenarios._free[moment, level, span] == room * UNIT
+                assert rooms[moment, level, span] == room * UNIT
 
 
 @pytest.mark.parametrize(
@@ -129,4 +149,4 @@ def test_extremes_on_a_byte_link_keep_the_books_and_its_memory_bounded(rate):
         port.run_until(port.slot + (10**12 if step == 280 else random.choice([1, 1, 30])))
     dropped = sum(tally.packets for tally in port.dropped.values())
     assert port.received.packets == port.transmitted.packets + dropped + port.pending.packets
-    assert port.scheduler.inner._history.records().shape[1] <= history.MOST_RECORDS
+    assert len(port.scheduler.inner._history.records(keep=False)) <= history.MOST_RECORDS

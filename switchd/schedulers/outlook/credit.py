@@ -32,7 +32,7 @@ Step = tuple[float, float, float, float]
 
 
 def _grade(weight: float) -> float:
-    """The weight, raised by 3% at most, so that there are few different ones to count."""
+    """Raise a weight by 3% at most, so that there are few different ones to count."""
     spread = weight * 140737488355329.0  # Veltkamp's method, with 2⁴⁷ + 1, rounds to 6 bits.
     rounded = spread - (spread - weight)
     return rounded if rounded >= weight else rounded * 1.015625
@@ -85,7 +85,7 @@ class Credit:
         return step[0] < RESERVE * self._grades[-1]
 
     def after(self, packet: Packet, buffer: Buffer) -> Step | None:
-        """If this chain packet were sent for certain; None if it may not be. It changes nothing."""
+        """Return the accounts if this chain packet were sent for certain; None if it may not be."""
         weight, price, top = packet.weight, self._price, self._grades[-1]
         if buffer.slot == self._next_slot:
             funds, slot_bounds, slots = self._funds + R * weight, self._slot_bounds, self._slots
@@ -107,7 +107,7 @@ class Credit:
         return (credit, slot_bounds, run_bound, price) if credit >= least else None
 
     def _evaluate(self, sent: float, slots: int) -> tuple[float, float]:
-        """U + H if this weight is sent after so many slots, and the price at which that holds."""
+        """Work out U + H if this weight is sent after so many slots, and its price."""
         bound, own, free = sent + (self._u if slots else 0.0), _grade(sent), slots + 1
         for grade in reversed(self._grades):
             count = self._others[grade] - (grade == own)
@@ -118,7 +118,7 @@ class Credit:
         return bound, 0.0
 
     def send(self, packet: Packet, step: Step, buffer: Buffer) -> None:
-        """A certain slot, with what `after` gave for it."""
+        """Book a packet that is sent for certain, with the accounts that `after` gave for it."""
         if buffer.slot != self._next_slot:
             self._begin()
         self.value, self._slot_bounds, self._run_bound, self._price = step
@@ -157,7 +157,7 @@ class Credit:
             gone[grade] = gone.get(grade, 0) + 1
 
     def end_run(self, packet: Packet, earned: float, buffer: Buffer) -> None:
-        """A slot that is not certain."""
+        """Book a packet that was not sent for certain, which ends the run."""
         self.value += earned
         top = buffer.heaviest().weight
         if not self.is_saving:

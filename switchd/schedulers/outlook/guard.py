@@ -51,7 +51,10 @@ class Outlook(Scheduler):
         return certain[0] if certain else self._mix_r.draw(buffer, random)
 
     def _affordable(self, pick: Pick, buffer: Buffer) -> tuple[Packet, Step] | None:
-        """The chain packet that is as heavy and as early as the pick, or else the heaviest."""
+        """Return the packet to send for certain, if the credit allows any, with its accounts.
+
+        It is the chain packet that is as heavy and as early as the pick, or else the heaviest.
+        """
         if not isinstance(pick, Packet) or self.credit is None:
             return None
         if not self._is_own:

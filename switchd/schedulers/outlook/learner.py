@@ -1,16 +1,15 @@
 """The inner rule: when to learn, at what scale, and when to look ahead."""
 
+from collections import deque
 from itertools import islice
 from random import Random
-
-import numpy as np
 
 from switchd.core.packet import Packet
 from switchd.core.queue.buffer import Buffer
 from switchd.core.scheduler import Scheduler
 from switchd.schedulers.outlook.history import History
 from switchd.schedulers.outlook.scenarios import Detail, Scenarios
-from switchd.schedulers.outlook.stakes import Stakes, View, greatest_stake
+from switchd.schedulers.outlook.stakes import Stakes, greatest_stake
 
 SHORT = 64  # With a usual deadline up to this, on a slot link, a bin is one slot.
 BINS = 20  # Otherwise the usual deadline is this many.
@@ -30,7 +29,6 @@ class Learner(Scheduler):
 
     def __init__(self) -> None:
         self._history = History()
-        self.admitted = self._history.add  # type: ignore[method-assign]
         self._scenarios: Scenarios | None = None
         self._coming: Scenarios | None = None  # Being replayed, to replace those.
         self._start: int | None = None  # In the history's time.
@@ -54,14 +52,12 @@ class Learner(Scheduler):
         chain = list(islice(buffer.chain(), 256))[::-1]
         if len(chain) == 1:
             return chain[0]
-        records, now = history.records(), history.time_of(slot)
-        if keep:
-            history.keep(records)
+        records, now = history.records(keep), history.time_of(slot)
         scenarios = self._scenarios or _silence(history, now, buffer)
-        view, bin = View(scenarios, records, now), scenarios.bin
+        bin = scenarios.bin
         if bin == 1 and not buffer.counts_bytes:
-            return greatest_stake(view, buffer, chain)
-        table = Stakes(view, buffer)
+            return greatest_stake(scenarios, records, now, buffer, chain)
+        table = Stakes(scenarios, records, now, buffer)
         if keep:
             period = max(bin, min(TABLE_SLOTS, 8 * bin))
             history.top = 0.0
@@ -70,7 +66,7 @@ class Learner(Scheduler):
         return table.best(buffer, keep)
 
     def _is_quiet(self, buffer: Buffer) -> bool:
-        """Whether it saw no shortage, and the backlog is still under a tenth of a deadline."""
+        """Whether the table shows no shortage, and the backlog is under a tenth of a deadline."""
         table = self._table
         return (
             table is not None
@@ -78,6 +74,9 @@ class Learner(Scheduler):
             and not buffer.counts_bytes
             and len(buffer) < self._history.bin * BINS // 10
         )
+
+    def admitted(self, packet: Packet) -> None:
+        self._history.add(packet)
 
     def resumed(self, rest: Packet) -> None:
         """Ignore the rest of a packet, which is not a new arrival."""
@@ -95,7 +94,7 @@ class Learner(Scheduler):
 
     def _begin_replay(self, buffer: Buffer) -> Scenarios | None:
         history, slot = self._history, buffer.slot
-        history.keep(records := history.records())
+        records = history.records(keep=True)
         self._scale_at = history.count + SCALE_ARRIVALS
         bin, capacity, detail = _scale(history, buffer)
         if not history.bin / 3 <= bin <= 3 * history.bin:
@@ -104,7 +103,7 @@ class Learner(Scheduler):
             return None
         history.bin, now = bin, history.time_of(slot)
         if self._start is None:
-            self._start = int(records[0, 0])
+            self._start = records[0][0]
         # While the history is young it grows fast, and is replayed more often.
         age = now + 1 - self._start
         if age < bin:
@@ -118,11 +117,8 @@ class Learner(Scheduler):
 
 
 def _scale(history: History, buffer: Buffer) -> tuple[int, float, Detail]:
-    """The bin, what the link carries in one, and the detail, for the latest deadlines."""
-    lifespans, amounts = history.latest()[2:]
-    order = lifespans.argsort(kind="stable")
-    reached = amounts[order].cumsum()
-    usual = int(lifespans[order[reached.searchsorted(0.9 * reached[-1])]])
+    """Return the bin, what the link carries in one, and the detail, for the latest deadlines."""
+    usual = history.usual_lifespan()
     # Single slots cost far more, so deadlines that hover near the limit do not bring them back.
     if usual <= (SHORT if history.bin == 1 else SHORT // 2) and not buffer.counts_bytes:
         return 1, 1.0, BY_SLOT
@@ -131,8 +127,8 @@ def _scale(history: History, buffer: Buffer) -> tuple[int, float, Detail]:
 
 
 def _silence(history: History, now: int, buffer: Buffer) -> Scenarios:
-    """With nothing learnt yet, it expects nothing to come."""
-    nothing = np.array([[now], [buffer.heaviest().density], [1], [0]], np.float64)
+    """Make the scenarios in which nothing comes, for when nothing has been learnt yet."""
+    nothing = deque([(now, buffer.heaviest().density, 1, 0.0)])
     scenarios = Scenarios(nothing, now, *_scale(history, buffer))
     scenarios.replay(BINS_A_CALL)
     return scenarios

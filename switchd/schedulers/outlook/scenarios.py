@@ -6,16 +6,21 @@ room from them. So a *scenario* is, for each level and each span of bins, the ro
 the arrivals after some past moment go as late as they can.
 """
 
-from typing import NamedTuple
+from collections import deque
+from math import sqrt
+from typing import Final, NamedTuple, final
 
 import numpy as np
+from mypy_extensions import mypyc_attr
 
-from switchd.schedulers.outlook.history import Floats, Ints
+from switchd.schedulers.free_slots import Floats, Ints
+from switchd.schedulers.outlook.history import Record, records_from
+from switchd.schedulers.outlook.replay import UNIT, AmountReplay, Arrivals, PacketReplay
 
-UNIT = 1024  # What the link carries in one bin.
-CONTEXT = 12  # Bins whose arrivals make two moments similar.
-_FADE = np.array([64, 51, 41, 33, 26, 21, 17, 13, 11, 9, 7, 5])  # How much each of those counts.
-STALE = 384  # What each bin of a moment's age counts against it.
+MOST_UNITS: Final = 2.0**30  # Of one packet or record, so that no sum overflows.
+# How much each of the latest bins, oldest first, counts towards two moments being similar.
+FADE: Final[tuple[int, ...]] = (5, 7, 9, 11, 13, 17, 21, 26, 33, 41, 51, 64)
+STALE: Final = 384  # What each bin of a moment's age counts against it.
 
 
 class Detail(NamedTuple):
@@ -26,91 +31,94 @@ class Detail(NamedTuple):
     doubt: float  # The chance that nothing more comes, while the history is still very short.
 
 
+@final
+@mypyc_attr(serializable=True)
 class Scenarios:
-    """The history as a loop, replayed backwards a part at a time, so that no call is slow.
+    """What came after each moment of the history. They can be used once `replay` is complete.
 
     `capacity` is the amount that the link carries in a bin.
     """
 
-    def __init__(self, records: Floats, now: int, bin: int, capacity: float, detail: Detail):
-        self.bin, self.capacity, self._detail = bin, capacity, detail
-        self.length = length = min(detail.memory, (now - int(records[0, 0])) // bin + 1)
-        self._bins, offsets, (_, densities, lifespans, amounts) = self._binned(records, now, length)
-        self._units = units_of(amounts, capacity)
-        self.edges, floors = _levels(densities, self._units, length, detail.levels)
-        above = len(floors) - floors.searchsorted(densities, "right")  # Levels that it misses.
-        spans = -(-(lifespans.astype(np.int64) + offsets) // bin)
+    def __init__(
+        self, records: deque[Record], now: int, bin: int, capacity: float, detail: Detail
+    ) -> None:
+        self.bin, self.capacity = bin, capacity
+        self.length = length = min(detail.memory, (now - records[0][0]) // bin + 1)
+        self.count = min(detail.scenarios, length)  # How many moments make a forecast.
+        start = now + 1 - length * bin
+        recent = records_from(start, records)
+        bins, offsets = np.divmod(np.array([r[0] - start for r in recent], np.int64), bin)
+        densities = np.array([r[1] for r in recent], np.float64)
+        spans = -(-(np.array([r[2] for r in recent], np.int64) + offsets) // bin)
+        units = units_of(np.array([r[3] for r in recent], np.float64), capacity)
+        edges, floors = _levels(densities, units, length, detail.levels)
+        self.edges: list[float] = edges.tolist()
         self.horizon = horizon = min(detail.horizon, int(spans.max(initial=1)))
         self.chance_of_silence = detail.doubt * horizon / (horizon + length)
-        self._cells = above * (horizon + 1) + np.minimum(spans, horizon)
-        totals = np.bincount(above, self._units, len(floors) + 1).cumsum()[-2::-1]
+        reached, levels = floors.searchsorted(densities, "right"), len(floors)
+        totals = np.bincount(reached, units, levels + 1)[:0:-1].cumsum()[::-1]
         self.loads: Ints = totals.astype(np.int64) // length  # Of each level, in units a bin.
-        sizes = _sizes(self._bins, self._units, length)
-        self._contexts = sizes[(np.arange(length)[:, None] - np.arange(CONTEXT)) % length]
-        self._staleness = np.arange(length, 0, -1) * STALE
-        self._free = np.empty((length, len(floors), horizon + 1), np.int32)
-        self._room = np.tile(np.arange(horizon + 1, dtype=np.int32) * UNIT, (len(floors), 1))
-        self._left = length + 2 * horizon  # Bins still to be replayed.
 
-    def _binned(self, records: Floats, now: int, bins: int) -> tuple[Ints, Ints, Floats]:
-        """Of the records in so many bins up to now: each one's bin and its place in that."""
-        start = now + 1 - bins * self.bin
-        recent = records[:, records[0].searchsorted(start) :]
-        times = recent[0].astype(np.int64) - start
-        return times // self.bin, times % self.bin, recent
+        sizes = np.sqrt(np.bincount(bins, units, length)).astype(np.int64)
+        self._sizes = sizes[np.arange(1 - len(FADE), length) % length]
+        # A moment's distance from silence. Scaled, and with the moment added, no two are equal.
+        moments = np.arange(length)
+        distances = np.correlate(self._sizes**2, FADE) + (length - moments) * STALE
+        self._distances = distances * length + moments
 
-    def replay(self, most: int) -> bool:
+        arrivals = Arrivals(bins, np.minimum(spans, horizon), reached, units)
+        self._replay: PacketReplay | AmountReplay | None
+        if (units == UNIT).all() and bin == 1:
+            self._replay = PacketReplay(arrivals, length, horizon, levels)
+        else:
+            self._replay = AmountReplay(arrivals, length, horizon, levels)
+        # [moment, level and span]. After the last moment, nothing comes.
+        self._rooms = np.empty((length + 1, levels * (horizon + 1)), np.int32)
+        self._rooms[-1] = np.tile(np.arange(horizon + 1) * UNIT, levels)
+        self._silence = np.array([length])
+
+    def replay(self, bins: int) -> bool:
         """Go back through so many more bins. Returns whether the scenarios are complete."""
-        room, ahead = self._room, np.zeros_like(self._room)
-        while self._left and most:
-            stop = self._left % self.length + 1
-            count = min(stop, most, self._left)
-            for due in self._demand(stop - count, stop)[::-1]:
-                # One more bin of room comes first. Of this bin's arrivals, what does not fit is
-                # lost; and room before any time is no more than room before a later one.
-                np.add(room[:, :-1], UNIT, out=ahead[:, 1:])
-                spare = ahead - due
-                spare -= np.minimum.accumulate(spare, 1)
-                room = np.minimum.accumulate(spare[:, ::-1], 1)[:, ::-1]
-                self._left -= 1
-                if self._left < self.length:
-                    self._free[self._left] = room
-            most -= count
-        self._room = room
-        return not self._left
+        if self._replay is not None:
+            self._replay.go_back(bins)
+            if self._replay.left:
+                return False
+            self._replay.write(self._rooms[:-1].reshape(self.length, -1, self.horizon + 1))
+            self._replay = None
+        return True
 
-    def _demand(self, start: int, stop: int) -> Ints:
-        """[bin, level, span]: what came in that bin, and was due within the span."""
-        levels, width = self._room.shape
-        low, high = self._bins.searchsorted([start, stop])
-        cells = (self._bins[low:high] - start) * ((levels + 1) * width) + self._cells[low:high]
-        amounts = np.bincount(cells, self._units[low:high], (stop - start) * (levels + 1) * width)
-        demand = (
-            np.minimum(amounts + 0.5, width * UNIT).astype(np.int32).reshape(-1, levels + 1, width)
-        )
-        due: Ints = demand.cumsum(1, np.int32)[:, -2::-1].cumsum(2, np.int32)
-        return due
+    def moments_like(self, records: deque[Record], now: int) -> Ints:
+        """Return the `count` moments that are most like the present, and then that of silence."""
+        start, scale = now + 1 - len(FADE) * self.bin, UNIT / self.capacity
+        units = [0.0] * len(FADE)
+        for time, _, _, amount in records_from(start, records):
+            units[(time - start) // self.bin] += min(amount * scale, MOST_UNITS)
+        # The distance is Σ fade·(its size − ours)². A size is the root of what came in a bin, so
+        # that chance varies alike at every load. The squares of ours are the same for all moments.
+        factor = -2 * self.length
+        terms = [factor * FADE[i] * int(sqrt(units[i])) for i in range(len(FADE))]
+        distances = self._distances + np.correlate(self._sizes, terms)
+        nearest = distances.argpartition(self.count - 1)[: self.count]
+        return np.concatenate((nearest, self._silence))
 
-    def free(self, records: Floats, now: int, levels: Ints, spans: Ints) -> Ints:
-        """[scenario, level, span]: the room left, after the moments most like this one."""
-        bins, _, recent = self._binned(records, now, CONTEXT)
-        context = _sizes(bins, units_of(recent[3], self.capacity), CONTEXT)[::-1]
-        distance = (self._contexts - context) ** 2 @ _FADE + self._staleness
-        nearest = distance.argsort(kind="stable")[: self._detail.scenarios]
-        free: Ints = self._free[nearest].take(np.minimum(spans, self.horizon), 2).take(levels, 1)
-        if spans[-1] > self.horizon:
-            rates = np.maximum(0, UNIT - self.loads[levels, None])
-            free = free + rates * np.maximum(0, spans - self.horizon)
-        return free
+    def rooms(self, moments: Ints, levels: list[int], spans: list[int]) -> Ints:
+        """[moment, level, span]: the room that is left.
+
+        The spans must rise, and the last moment must be that of silence.
+        """
+        horizon = self.horizon
+        cells = [level * (horizon + 1) + min(span, horizon) for level in levels for span in spans]
+        places = np.fromiter(cells, np.int64, len(cells)).reshape(len(levels), -1)
+        rooms: Ints = self._rooms.take(moments, 0).take(places, 1)
+        if spans[-1] > horizon:
+            beyond, rooms = np.maximum(0, np.array(spans) - horizon), rooms.astype(np.int64)
+            rooms[:-1] += np.maximum(0, UNIT - self.loads[levels, None]) * beyond
+            rooms[-1] += UNIT * beyond
+        return rooms
 
 
 def units_of(amounts: Floats, capacity: float) -> Floats:
-    return np.minimum(amounts * (UNIT / capacity), 2.0**30)
-
-
-def _sizes(bins: Ints, units: Floats, length: int) -> Ints:
-    """How much came in each bin, on a scale where chance varies alike at every load."""
-    return np.sqrt(np.bincount(bins, units, length)).astype(np.int64)
+    return np.minimum(amounts * (UNIT / capacity), MOST_UNITS)
 
 
 def _levels(densities: Floats, units: Floats, bins: int, count: int) -> tuple[Floats, Floats]:

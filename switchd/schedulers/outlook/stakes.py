@@ -5,131 +5,171 @@ it now saves E[min(its density, that price)]. The price is over θ when, among t
 θ or more, the worst shortage of room reaches the packet's deadline.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
+from collections import deque
 from itertools import islice
 from math import inf, nextafter
-from operator import attrgetter
-from typing import NamedTuple
+from typing import Final, final
 
 import numpy as np
+from mypy_extensions import mypyc_attr
 
 from switchd.core.packet import Packet
 from switchd.core.queue.buffer import Buffer
-from switchd.schedulers.outlook.history import Floats, Ints
-from switchd.schedulers.outlook.scenarios import UNIT, Scenarios, units_of
+from switchd.schedulers.free_slots import Floats, Ints
+from switchd.schedulers.outlook.history import Record
+from switchd.schedulers.outlook.replay import UNIT
+from switchd.schedulers.outlook.scenarios import MOST_UNITS, Scenarios, units_of
 
-MOST_PENDING = 384  # Of a longer backlog, a sample stands for the whole.
-CANDIDATES = 8  # Of a longer chain, when a bin is one slot.
-MOST_SCANNED = 128  # Among the first packets, a scan finds the chain sooner than a search.
-MOST_STEPS = 32  # Up the chain. After so many it goes straight to the top.
-NEAR = 32  # A packet with room for fewer others than this may be crowded out within a bin.
+MOST_PENDING: Final = 384  # Of a longer backlog, a sample stands for the whole.
+CANDIDATES: Final = 8  # Of a longer chain, when a bin is one slot.
+MOST_SCANNED: Final = 128  # Among the first packets, a scan finds the chain sooner than a search.
+MOST_STEPS: Final = 32  # Up the chain. After so many it goes straight to the top.
+NEAR: Final = 32  # A packet with room for fewer others than this may be crowded out within a bin.
 LEAST_CROWD, MOST_CROWD = 0.25, 0.9  # Limits on the load that is assumed for that.
 
-_DENSITY, _EXPIRES, _REMAINING = map(attrgetter, ("density", "expires", "remaining"))
+
+@final
+class _Risks:
+    """The chance that the price of room is over θ, by bands of θ and by the pending deadlines.
+
+    `offered` are the densities on offer for this very slot, whose own room is then left out.
+    """
+
+    def __init__(
+        self, scenarios: Scenarios, moments: Ints, buffer: Buffer, offered: list[float]
+    ) -> None:
+        packets, edges = buffer.sample(MOST_PENDING), scenarios.edges
+        if offered:
+            start, marks = buffer.slot + 1, offered + edges[: bisect_left(edges, offered[-1])]
+        else:
+            densities, start = sorted([packet.density for packet in packets]), buffer.slot
+            marks = edges + [densities[i * (len(packets) - 1) // 4] for i in range(1, 5)]
+        self.tops = tops = sorted(set(marks))  # Of the bands, each within one level.
+        self.widths = [tops[i] - (tops[i - 1] if i else 0.0) for i in range(len(tops))]
+        self.levels = [bisect_left(edges, top) for top in tops]
+        self.spans: list[int] = []  # Those of the pending packets, in bins.
+        due = self._due(self._demand(packets, start, scenarios, buffer))
+        spans = [0, *self.spans]  # The first has no demand, so it stands for no shortage.
+        rooms = scenarios.rooms(moments, self.levels, spans)
+        if buffer.counts_bytes:  # The link may offer more or less than it does on average.
+            offers = [float(buffer.room(start + span * scenarios.bin)) for span in self.spans]
+            units = units_of(np.array([0.0, *offers]), scenarios.capacity).astype(np.int64)
+            rooms = np.maximum(0, rooms + (units - np.array(spans) * UNIT))
+        self.chances = self._chances((due - rooms).argmax(2), scenarios)
+
+    def _demand(
+        self, packets: list[Packet], start: int, scenarios: Scenarios, buffer: Buffer
+    ) -> list[list[float]]:
+        """[span][band]: the units that are due just then, by the highest band that they reach."""
+        middles = [self.tops[i] - self.widths[i] / 2 for i in range(len(self.tops))]
+        share, scale = len(buffer) / len(packets), UNIT / scenarios.capacity
+        demand: list[list[float]] = []
+        last = -1  # The latest deadline within the last span.
+        for packet in packets:
+            if packet.expires > last:
+                span = _rounded(-((start - packet.expires) // scenarios.bin))
+                last = start + span * scenarios.bin
+                if not demand or span != self.spans[-1]:
+                    self.spans.append(span)
+                    demand.append([0.0] * len(middles))
+            if bands := bisect_right(middles, packet.density):
+                demand[-1][bands - 1] += min(share * packet.remaining * scale, MOST_UNITS)
+        return demand
+
+    def _due(self, demand: list[list[float]]) -> Ints:
+        """[band, span]: the units of that band or above that are due within the span."""
+        width = len(demand) + 1
+        due, totals = [0] * (len(self.tops) * width), [0.0] * len(self.tops)
+        for column, units in enumerate(demand):
+            above = 0.0
+            for band in range(len(units) - 1, -1, -1):
+                above += units[band]
+                totals[band] = total = totals[band] + above
+                due[band * width + column + 1] = int(total)
+        return np.fromiter(due, np.int64, len(due)).reshape(-1, width)
+
+    def _chances(self, worst: Ints, scenarios: Scenarios) -> list[list[float]]:
+        """[band][span], from the column of the worst shortage in each [scenario, band]."""
+        width, quiet = len(self.spans) + 1, scenarios.chance_of_silence
+        cells = len(self.tops) * width
+        places = worst[:-1] + np.arange(0, cells, width)
+        counts: list[int] = np.bincount(places.ravel(), None, cells).tolist()
+        in_silence: list[int] = worst[-1].tolist()
+        share, chances = (1 - quiet) / scenarios.count, []
+        for band, silent in enumerate(in_silence):
+            row, chance = [0.0] * (width - 1), 0.0
+            for column in range(width - 1, 0, -1):
+                count = counts[band * width + column]
+                chance += count * share + (quiet if column == silent else 0.0)
+                row[column - 1] = chance
+            chances.append(row)
+        return chances
 
 
-class View(NamedTuple):
-    """The scenarios, and the history up to the present that selects among them."""
-
-    scenarios: Scenarios
-    records: Floats
-    now: int
-
-
-class _Risks(NamedTuple):
-    tops: Floats  # Of bands of θ, each within one level.
-    widths: Floats
-    levels: Ints
-    spans: Ints  # Those of the pending packets, in bins.
-    chances: Floats  # [band, span]: that the price of room by then is over θ.
+def _rounded(span: int) -> int:
+    """Round a long span up to three bits, since far deadlines need no more detail."""
+    if span <= 128:
+        return span
+    shift = span.bit_length() - 3
+    return min(-(-span >> shift) << shift, 1 << 20)
 
 
-def _risks(view: View, buffer: Buffer, offered: list[float] | None) -> _Risks:
-    """`offered` are the densities on offer for this very slot, whose own room is then left out."""
-    scenarios, packets = view.scenarios, buffer.sample(MOST_PENDING)
-    count, bin = len(packets), scenarios.bin
-    densities = np.fromiter(map(_DENSITY, packets), np.float64, count)
-    waits = np.fromiter(map(_EXPIRES, packets), np.int64, count) - (buffer.slot + bool(offered))
-    waits = -(-waits // bin)
-    if waits[-1] > 128:  # Far deadlines need no such detail.
-        shifts = np.maximum(0, np.frexp(waits)[1] - 3) * (waits > 128)
-        waits = np.minimum(-(-waits >> shifts) << shifts, 1 << 20)
-    edges = scenarios.edges.tolist()
-    if offered:
-        del edges[bisect_left(edges, offered[-1]) :]
-    else:
-        offered = np.sort(densities)[np.arange(1, 5) * (count - 1) // 4].tolist()
-    amounts = np.full(count, len(buffer) / count)
-    if buffer.counts_bytes:
-        amounts *= np.fromiter(map(_REMAINING, packets), np.float64, count)
-    tops = np.array(sorted({*offered, *edges}))
-    widths = tops.copy()
-    widths[1:] -= tops[:-1]
-    spans = np.array(sorted(set(waits.tolist())))
-    cells = (tops - widths / 2).searchsorted(densities, "right") * len(spans)
-    units = units_of(amounts, scenarios.capacity)
-    demand = np.bincount(cells + spans.searchsorted(waits), units, (len(tops) + 1) * len(spans))
-    due = demand.reshape(-1, len(spans))[:0:-1].cumsum(0)[::-1].cumsum(1).astype(np.int64)
-    levels = scenarios.edges.searchsorted(tops)
-    free = scenarios.free(view.records, view.now, levels, spans)
-    # The last scenario is silence.
-    free = np.concatenate((free, np.broadcast_to(spans * UNIT, (1, *free.shape[1:]))))
-    if buffer.counts_bytes:  # The link may offer more or less than it does on average.
-        rooms = np.array([float(buffer.room(buffer.slot + span * bin)) for span in spans.tolist()])
-        extra = units_of(rooms, scenarios.capacity).astype(np.int64) - spans * UNIT
-        free = np.maximum(0, free + extra)
-    # The first column stands for no shortage.
-    shortage = np.zeros((len(free), len(tops), len(spans) + 1), np.int64)
-    np.subtract(due, free, out=shortage[:, :, 1:])
-    reach = shortage.argmax(2) + np.arange(len(tops)) * (len(spans) + 1)
-    counts = np.bincount(reach[:-1].ravel(), minlength=shortage[0].size)
-    quiet = scenarios.chance_of_silence
-    shares = counts * ((1 - quiet) / (len(free) - 1))
-    shares[reach[-1]] += quiet
-    chances = shares.reshape(len(tops), -1)[:, :0:-1].cumsum(1)[:, ::-1]
-    return _Risks(tops, widths, levels, spans, chances)
-
-
-def greatest_stake(view: View, buffer: Buffer, chain: list[Packet]) -> Packet:
-    """Of these chain packets, earliest first, when a bin is one slot of a slot link."""
+def greatest_stake(
+    scenarios: Scenarios, records: deque[Record], now: int, buffer: Buffer, chain: list[Packet]
+) -> Packet:
+    """Choose among these chain packets, earliest first, when a bin is one slot of a slot link."""
     if (steps := len(chain) - 1) >= CANDIDATES:
         chain = [chain[i * steps // (CANDIDATES - 1)] for i in range(CANDIDATES)]
     offered = [packet.density for packet in chain]
-    tops, widths, _, spans, chances = _risks(view, buffer, offered)
-    places = spans.searchsorted([packet.expires - buffer.slot - 1 for packet in chain])
-    at_risk = chances[:, np.minimum(places, len(spans) - 1)] * (tops[:, None] <= offered)
-    return chain[int((at_risk * widths[:, None]).cumsum(0)[-1].argmax())]
+    risks = _Risks(scenarios, scenarios.moments_like(records, now), buffer, offered)
+    best, most = chain[0], -1.0
+    for packet in chain:
+        place: int = bisect_left(risks.spans, packet.expires - buffer.slot - 1)
+        place, stake = min(place, len(risks.spans) - 1), 0.0
+        for band, top in enumerate(risks.tops):
+            if top <= packet.density:
+                stake += risks.chances[band][place] * risks.widths[band]
+        if stake > most:
+            best, most = packet, stake
+    return best
 
 
+@final
+@mypyc_attr(serializable=True)
 class Stakes:
     """A table that serves for a bin or more. A row is the stake as a function of the density."""
 
-    def __init__(self, view: View, buffer: Buffer) -> None:
-        scenarios = view.scenarios
-        tops, widths, levels, spans, chances = _risks(view, buffer, None)
-        self._tops: list[float] = [*tops.tolist(), inf]
+    def __init__(
+        self, scenarios: Scenarios, records: deque[Record], now: int, buffer: Buffer
+    ) -> None:
+        risks = _Risks(scenarios, scenarios.moments_like(records, now), buffer, [])
+        self._tops = [*risks.tops, inf]
         self._bottoms = [0.0, *self._tops]
-        self._waits: list[int] = (spans * scenarios.bin).tolist()
-        far = np.zeros((len(spans) + 1, len(tops) + 1))
-        far[:-1, :-1] = chances.T
+        self._waits = [span * scenarios.bin for span in risks.spans]
+        far, widths = np.zeros((len(risks.spans) + 1, len(self._tops))), np.array(risks.widths)
+        far[:-1, :-1] = np.array(risks.chances).T
         self._far = _rows(far, widths)
         # Bins do not show packets that fall due together. For a packet with room for n others,
         # that risk falls like the load of its level to a power of n, as in any queue.
-        loads = np.append(scenarios.loads[levels] / UNIT, 0.0).clip(LEAST_CROWD, MOST_CROWD)
+        loads = np.append(scenarios.loads[risks.levels] / UNIT, 0.0).clip(LEAST_CROWD, MOST_CROWD)
         near = [np.ones_like(loads), loads * loads]
         for _ in range(NEAR.bit_length() - 2):
             near.append(near[-1] * near[-1])
         self._near = _rows(np.array(near) * (1 - far[0]), widths)
         self._size = 1  # Of a usual packet.
         if buffer.counts_bytes:
-            amounts = view.records[3, -64:]
+            amounts = np.array([record[3] for record in islice(reversed(records), 64)][::-1])
             self._size = max(1, int(amounts.cumsum()[-1]) // len(amounts))
-        self.top: float = self._tops[-2]
-        self.is_calm = bool(chances.max() < 0.1)
+        self.top = risks.tops[-1]
+        self.is_calm = bool(far.max() < 0.1)
         self._floor = 0.9 * min(self._walk(buffer, 0.0)[1], self._far[0][0][-1])
 
     def best(self, buffer: Buffer, keep: bool) -> Packet:
-        """A stake is at most the density, so there is seldom need to look under an earlier best."""
+        """Return the chain packet with the greatest stake. Without `keep`, nothing changes.
+
+        A stake is at most the density, so there is seldom need to look under an earlier best.
+        """
         if self.is_calm and not buffer.counts_bytes:
             earliest = buffer.earliest()
             if earliest.expires - buffer.slot > NEAR:
