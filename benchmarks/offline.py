@@ -70,19 +70,45 @@ def start_with(build, *command):
     return subprocess.Popen(map(str, command), cwd=build, env=environment, stdout=subprocess.PIPE)
 
 
+def by_build(found, title, *arguments, rounds=3):
+    """Time peers/simulating.py on each build in turn. The best of the rounds counts."""
+
+    def run(name, build):
+        # The release has no `triage`, whose cost is that of `outlook`.
+        given = ["outlook" if a == "triage" and name == RELEASE else a for a in arguments]
+        with start_with(build, sys.executable, PEERS / "simulating.py", *given) as process:
+            cost, result = process.stdout.read().split()
+        results.add(result)
+        return float(cost)
+
+    results = set()
+    costs = [[run(name, build) for name, build in found.items()] for _ in range(rounds)]
+    assert len(results) == 1 or "triage" in arguments, f"the builds disagree: {results}"
+    best = dict(zip(found, map(min, zip(*costs, strict=True)), strict=True))
+    for name, each in best.items():
+        yield f"{title}, {name}: {each:.2f} us a packet, {best[RELEASE] / each:.2f}x"
+
+
 def against_release(folder):
-    """`simulate` with Mix-R. Three rounds of each build in turn; the best time of each counts."""
+    """`simulate` with Mix-R."""
     found = builds(folder)
-
-    def cost(build, link):
-        with start_with(build, sys.executable, PEERS / "simulating.py", link) as process:
-            return float(process.stdout.read())
-
     for link in ("slot", "byte"):
-        rounds = [[cost(build, link) for build in found.values()] for _ in range(3)]
-        best = dict(zip(found, map(min, zip(*rounds, strict=True)), strict=True))
-        for name, each in best.items():
-            yield f"{link} link, {name}: {each:.2f} us a packet, {best[RELEASE] / each:.2f}x"
+        yield from by_build(found, f"{link} link", "mix-r", link, 100_000)
+
+
+def short_deadlines(folder):
+    """`simulate` with the rules that look ahead in every slot."""
+    found = builds(folder)
+    for spec in ("outlook", "triage"):
+        yield from by_build(found, spec, spec, "slot", 3000)
+
+
+def long_bound(folder):
+    """The bound of 200,000 rows with deadlines of an hour. It leaves out a second slow build."""
+    found = builds(folder)
+    if is_compiled():
+        del found["uncompiled"]
+    yield from by_build(found, "deadlines of an hour", "bound", "byte", 200_000, rounds=1)
 
 
 def trace_memory(folder):
@@ -219,6 +245,8 @@ def help_time(folder):
 BENCHMARKS = [
     compare,
     against_release,
+    short_deadlines,
+    long_bound,
     trace_memory,
     link_log,
     long_chain,
