@@ -31,7 +31,7 @@ class CollectingItems:
 
     @property
     def weights(self) -> list[float]:
-        """The queue, from the front."""
+        """The weights in the queue, from the front."""
         return [item.weight for item in self._queue]
 
     @property
@@ -59,7 +59,7 @@ class CollectingItems:
         del self._queue[:count]
 
     def probabilities(self) -> list[float]:
-        """The scheduler's probability for each position, if it were to collect now."""
+        """Return the scheduler's probability for each position, if it were to collect now."""
         odds = self._port.decision()
         return [odds.get(item, 0.0) for item in self._queue]
 

@@ -1,4 +1,4 @@
-"""A mean over runs, and how sure it is."""
+"""A mean over runs, and its confidence interval."""
 
 from collections.abc import Sequence
 from math import fsum, sqrt
@@ -13,7 +13,7 @@ def mean(values: Sequence[float]) -> float:
 
 
 def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:
-    """The 95% confidence interval of the mean, or None for a single value."""
+    """Return the 95% confidence interval of the mean, or None for a single value."""
     if not (freedom := len(values) - 1):
         return None
     if freedom <= len(_T_TABLE):

@@ -1,4 +1,4 @@
-"""From what a caller in Python gives, to a trace and its link."""
+"""Turning the arguments of the Python functions into a trace and its link."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -23,7 +23,7 @@ Packets = Trace | Iterable[Sequence[object]] | Any
 
 
 class Options(TypedDict, total=False):
-    """As the options of `switchd compare`. The last five say how to read a DataFrame."""
+    """The options of `switchd compare`. The last five say how to read a DataFrame."""
 
     bandwidth: str | float | PathLike[str] | None
     bandwidth_columns: str | None
@@ -52,7 +52,7 @@ class Options(TypedDict, total=False):
 
 
 def prepare(packets: Packets, options: Options) -> tuple[Trace, Conditions]:
-    """Doubts become warnings, which point at the caller of the public function."""
+    """Return the trace and its link. Warnings point at the caller of the public function."""
     if not hasattr(packets, "columns"):
         packets = as_trace(packets)
         if not options and packets.sizes is None:  # Searches make thousands of such small calls.
@@ -83,7 +83,7 @@ def prepare(packets: Packets, options: Options) -> tuple[Trace, Conditions]:
 
 
 def _fitted(trace: Trace, reading: Reading, warn: Warn) -> Trace:
-    """Packets that are in slots already, with the slot length and the sizes that the link needs."""
+    """Give a trace that is in slots already the slot length and sizes that the link needs."""
     slot = None if reading.slot is None else reading.slot_length()
     if slot and trace.slot and slot != trace.slot:
         raise InputError(

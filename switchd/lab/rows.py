@@ -6,7 +6,7 @@ Row = dict[str, Any]
 
 
 def flat(row: Row) -> Row:
-    """`{"delay": {"mean": 1}}` becomes `{"delay_mean": 1}`."""
+    """Flatten one level: `{"delay": {"mean": 1}}` becomes `{"delay_mean": 1}`."""
     cells: Row = {}
     for key, value in row.items():
         cells |= (

@@ -135,7 +135,7 @@ def _outcome(
 
 
 def optimum(packets: Packets, **options: Unpack[Options]) -> float:
-    """The most weight that any schedule could send, knowing all arrivals, with no buffer limit.
+    """Return the most weight that a schedule could send, knowing all, with no buffer limit.
 
     With a `bandwidth` it is an upper bound on that, which even the best schedule may not reach.
     """

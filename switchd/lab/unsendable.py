@@ -15,7 +15,7 @@ from switchd.traffic.trace import Trace
 def unsendable_packets(
     trace: Trace, conditions: Conditions, margins: list[int]
 ) -> tuple[Counter[str], Counter[str]]:
-    """Count by flow those for which the byte link is too slow, and those within an outage."""
+    """Count by flow the packets too large for their deadlines, and those within an outage."""
     in_outage = set(_rows_in_outages(trace, conditions))
     too_slow = (row for row in _rows_too_large(trace, conditions, margins) if row not in in_outage)
     flows = trace.flows
@@ -46,7 +46,7 @@ def _rows_in_outages(trace: Trace, conditions: Conditions) -> list[int]:
 
 
 def _recorded_outages(conditions: Conditions, link: ByteLink) -> tuple[list[int], list[float]]:
-    """Return the first slot of each, and the slot after its last."""
+    """Return the first slot of each outage, and the slot after its last."""
     starts: list[int] = []
     ends: list[float] = []
     up, rate = True, link.bandwidth.rate

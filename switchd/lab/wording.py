@@ -43,7 +43,7 @@ def reference_name(document: Document) -> str:
 
 
 def percent(share: float | None, digits: int = 1) -> str:
-    """Only all is shown as 100%, and only none as 0%."""
+    """Format a share so that only all is shown as 100%, and only none as 0%."""
     if share is None:
         return "-"
     step = 10.0 ** -(digits + 2)
@@ -73,7 +73,7 @@ def _load(document: Document) -> str:
 
 
 def describe_link(document: Document) -> list[str]:
-    """Nothing for a plain slot link."""
+    """Describe the link and the wire. A plain slot link gets no lines."""
     link, lines = document["link"], []
     changes = _with_changes(link, "changes") if link["changes"] else ""
     if link["kind"] == "bytes":
@@ -95,7 +95,7 @@ def describe_link(document: Document) -> list[str]:
 
 
 def describe_wire(link: Document) -> list[str]:
-    """Nothing if packets arrive as they leave the port."""
+    """Describe the wire. It gets no line if packets arrive as they leave the port."""
     wire = []
     for name in ("delay", "jitter", "loss"):
         value = link.get(f"{name}_ms", link.get(name))
@@ -166,7 +166,7 @@ def by_result(document: Document) -> list[Document]:
 
 
 def share_of(result: Document, document: Document) -> float | None:
-    """Of the optimum or the bound, or else of the weight offered. There is no share of 0."""
+    """Return the gain's share of the optimum, bound or weight offered; None if that is 0."""
     if document["optimum"] is None:
         return result["gain"] / document["weight"] if document["weight"] else None
     return result["share"] if document["optimum"] else None
@@ -191,7 +191,7 @@ def describe_arrivals(document: Document) -> str:
 
 
 def _weight_in_time(result: Document) -> float:
-    """Estimate it from each flow's share, since the gain counts late and lost packets too."""
+    """Estimate the weight that arrived in time. The gain counts late and lost packets too."""
     weight = sum(
         flow["gain"] * flow["in_time"] * flow["packets"] / flow["transmitted"]
         for flow in result["flows"].values()

@@ -36,7 +36,7 @@ class Steered(Scheduler):
 
 
 def steered(inner: Scheduler, steer: Callable[[Odds, Any, Random], Any]) -> Steered:
-    """Under the inner scheduler's name, which is the one to give if it fails."""
+    """Wrap a scheduler so that `steer` draws for it. It keeps its name, for error messages."""
     return _steered_class(type(inner).__name__)(inner, steer)
 
 
@@ -58,7 +58,7 @@ class Evaluator:
         self.steps = 0
 
     def exact(self, rows: Sequence[Row], most_courses: int) -> Expectation | None:
-        """None if the draws can fall in more ways than that."""
+        """Return the exact expectation; None if the draws can fall in over `most_courses` ways."""
         waiting: list[list[int]] = [[]]
         terms: list[float] = []
         while waiting:
@@ -68,7 +68,7 @@ class Evaluator:
         return Expectation(fsum(terms))
 
     def _course(self, rows: Sequence[Row], path: list[int], others: list[list[int]]) -> float:
-        """Probability times gain. Past the end of `path`, first choices are taken."""
+        """Play the draws of `path`, then first choices. Returns probability times gain."""
         depth, probability = 0, 1.0
 
         def steer(odds: Odds, drawn: Any, random: Random) -> Any:
@@ -89,12 +89,12 @@ class Evaluator:
         return probability * gain
 
     def sampled(self, rows: Sequence[Row], seeds: range) -> Expectation:
-        """On ordinary ports, as `compare` would run it."""
+        """Estimate the expectation from runs on ordinary ports, as `compare` would."""
         gains = [self._play(rows, Port(self._make(), seed=seed)) for seed in seeds]
         return Expectation(mean(gains), mean_interval(gains))
 
     def confirmed(self, rows: Sequence[Row], most_courses: int, runs: int) -> Expectation:
-        """Exact if that is possible and ordinary runs bear it out, and else from those runs.
+        """Return the exact expectation if ordinary runs bear it out, and else their estimate.
 
         They do not if the rule has a source of chance, or a memory of its draws, that `choose` and
         `decided` do not show.

@@ -28,7 +28,7 @@ GAMES = {
 def play_game(
     name: str, scheduler: str, n: int | None, steps: int, seed: int, *, with_trace: bool = False
 ) -> dict[str, Any]:
-    """`with_trace` adds the input of the game that is worst for the scheduler as a fixed trace."""
+    """Play a game by name. `with_trace` adds its input that is worst for the scheduler."""
     if (game := GAMES.get(name)) is None:
         raise InputError(unknown("adversary", name, [*GAMES, "search"]))
     n = game.usual_n if n is None else n

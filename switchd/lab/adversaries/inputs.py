@@ -16,7 +16,7 @@ MAX_LIFESPAN = 1000
 
 @dataclass(frozen=True)
 class Inputs:
-    """Those of a class with at most so many packets, whose weights are from 1 to `max_weight`."""
+    """The inputs of a class with at most so many packets, of weights from 1 to `max_weight`."""
 
     kind: InputClass
     packets: int
@@ -43,7 +43,7 @@ class Inputs:
         return rows
 
     def near(self, rows: list[Row], most: int, random: Random) -> list[Row]:
-        """One or a few changes away, with at most this many packets."""
+        """Draw an input one or a few changes away, with at most this many packets."""
         while True:
             changed = self.tidy(self._change(list(rows), random))
             if changed and len(changed) <= max(most, len(rows)):
@@ -59,7 +59,7 @@ class Inputs:
             case 0 | 1 | 2:
                 rows[index] = arrival, weight * factor, deadline
             case 3:  # Many bad cases are near ties.
-                rows[index] = arrival, _almost(random.choice(rows)[1], random), deadline
+                rows[index] = arrival, _nearly_equal(random.choice(rows)[1], random), deadline
             case 4:
                 return [(a, w * factor if w == weight else w, d) for a, w, d in rows]
             case 5:
@@ -88,18 +88,22 @@ class Inputs:
         arrival, weight, deadline = random.choice(rows)
         if random.random() < 0.5:
             deadline = random.randint(1, self.kind.bounded or min(len(rows) + 2, 2 * deadline + 2))
-        weight = random.choice((weight, _almost(weight, random), weight * _factor(random)))
+        weight = random.choice((weight, _nearly_equal(weight, random), weight * _factor(random)))
         return arrival + random.choice((-1, 0, 0, 1, 1, 2)), weight, deadline
 
     def tidy(self, rows: list[Row]) -> list[Row] | None:
-        """Within the limits, from slot 0 and weight 1; None if it is not in the class."""
+        """Fit an input to the limits, from slot 0 and weight 1. None if it is not in the class."""
         if not 0 < len(rows) <= self.packets:
             return None
         rows = sorted(rows, key=itemgetter(0))
         start, lightest = rows[0][0], min(weight for _, weight, _ in rows)
         uniform, longest = self.kind.uniform, self.kind.bounded or MAX_LIFESPAN
         rows = [
-            (a - start, min(_short(w / lightest), self.max_weight), uniform or min(d, longest) or 1)
+            (
+                a - start,
+                min(_rounded(w / lightest), self.max_weight),
+                uniform or min(d, longest) or 1,
+            )
             for a, w, d in rows
         ]
         is_checked = self.kind.agreeable or self.kind.weights
@@ -112,13 +116,13 @@ def trace_of(rows: list[Row]) -> Trace:
 
 
 def _factor(random: Random) -> float:
-    """From coarse to very fine."""
+    """Draw a factor by which to change a weight, from coarse to very fine."""
     return float(2 ** random.gauss(0, random.choice((3, 1, 0.3, 0.1, 0.03, 0.005))))
 
 
-def _almost(weight: float, random: Random) -> float:
+def _nearly_equal(weight: float, random: Random) -> float:
     return weight * random.choice((0.9999, 1, 1.0001))
 
 
-def _short(weight: float) -> float:
+def _rounded(weight: float) -> float:
     return float(f"{weight:.6g}")

@@ -45,7 +45,7 @@ class _Game:
             self.queue.collect()
 
     def trace(self) -> list[Row]:
-        """Each item with the deadline that it turned out to have."""
+        """List each item with the deadline that it turned out to have."""
         k, weights = self.k, self.weights
         end = len(self._taken) + sum(self.copies)
         rows = [(0, weights[j], end + j) for j in range(k + 1, len(weights))]
@@ -55,8 +55,8 @@ class _Game:
                 rows.append((slot + 1, weights[taken], end + taken - slot - 1))
         return rows
 
-    def promise(self) -> float:
-        """The ratio of expected amortized gains over a short trial; exact if memoryless."""
+    def trial_ratio(self) -> float:
+        """Return the ratio of expected amortized gains in a short trial; exact if memoryless."""
         theirs = ours = 0.0
         for _ in range(TRIAL_STEPS):
             gains = list(map(mul, self.queue.probabilities(), self.weights))
@@ -68,7 +68,7 @@ class _Game:
 
 
 def collecting_items(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
-    best = max(range(n), key=lambda k: _Game(scheduler, n, k, seed).promise())
+    best = max(range(n), key=lambda k: _Game(scheduler, n, k, seed).trial_ratio())
     game = _Game(scheduler, n, best, seed)
     for _ in range(steps):
         game.step()

@@ -11,7 +11,7 @@ from switchd.lab.simulation import optimum
 
 
 def _until_heavy(scheduler: str, x: list[float], answer: Callable[[Table], float]) -> Round:
-    """The game that stops once a heavy packet is sent, and otherwise ends with (x[-1], 1).
+    """Play until a heavy packet is sent, or else end with the packet (x[-1], 1).
 
     `answer` gives the adversary's gain.
     """
@@ -37,7 +37,7 @@ def golden_weights(k: int, q: float) -> list[float]:
 
 
 def golden_ratio(k: int) -> float:
-    """The largest q under φ with x_K₋₁ = (q+1)·x_K₋₂."""
+    """Find the largest q under φ with x_K₋₁ = (q+1)·x_K₋₂."""
 
     def is_above(q: float) -> bool:
         *_, before, last = golden_weights(k, q)
@@ -62,7 +62,7 @@ def adaptive(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
     x = [2.0**t for t in range(n + 1)]
 
     def answer(table: Table) -> float:
-        """It sends the heavy packet when the scheduler is likely to send the light one."""
+        """Return the gain of an adversary that sends the packet less likely to be sent."""
         light_odds = table.light_odds
         sent = [x[slot + (p >= 0.5)] for slot, p in enumerate(light_odds)]
         more_is_left = light_odds[-1] < 0.5 or len(table.released) > 2 * len(sent)

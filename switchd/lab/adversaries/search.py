@@ -71,7 +71,7 @@ class _Search:
             progress(min(evaluator.steps, until))
 
     def simplified(self, found: _Found) -> list[Row]:
-        """Without the packets that the ratio does not need."""
+        """Remove the packets that the ratio does not need."""
         rows = found.rows
         parts = [rows[:end] for end in range(len(rows))] + [rows[i:] for i in range(len(rows))]
         for part in sorted(parts, key=len) if found.is_exact else ():
@@ -117,7 +117,7 @@ def search(
 
 
 def worst_of(scheduler: str, candidates: list[list[Row]]) -> tuple[list[Row], dict[str, Any]]:
-    """The one on which the scheduler gets the least share of the optimum, and its figures."""
+    """Return the trace with the scheduler's least share of the optimum, and its figures."""
     evaluator = Evaluator(scheduler_factory(scheduler))
 
     def measure(rows: list[Row]) -> tuple[Expectation, float, list[Row]]:
@@ -127,7 +127,7 @@ def worst_of(scheduler: str, candidates: list[list[Row]]) -> tuple[list[Row], di
         return expected, optimum(trace_of(rows)), rows
 
     def share(result: tuple[Expectation, float, list[Row]]) -> float:
-        """A sampled gain counts at its highest, so that it does not win by luck."""
+        """Return the share, with a sampled gain at its highest so that luck cannot win."""
         expected, best, _ = result
         return (expected.interval[1] if expected.interval else expected.gain) / best
 

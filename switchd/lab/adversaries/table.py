@@ -21,7 +21,7 @@ from switchd.schedulers.registry import create_scheduler
 
 
 class Table:
-    """One play, with the scheduler's gain and all that was released."""
+    """One play of a game, with the scheduler's gain and all that was released."""
 
     def __init__(self, scheduler: str, seed: int) -> None:
         self.port = Port(steered(create_scheduler(scheduler), self._steer), seed=seed)

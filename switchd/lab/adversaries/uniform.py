@@ -15,7 +15,7 @@ from switchd.schedulers.switch import RATIO
 
 
 def offers(q: float, rounds: int) -> list[float] | None:
-    """The weights on offer, two to a round; None if so many rounds do not force q."""
+    """List the weights on offer, two to a round; None if so many rounds do not force q."""
     rows: list[Row] = [(0, 1.0, 2)] * 2
     gain = held = 1.0  # Of a rule that always waits: what it has sent, and what it keeps.
     weights = []

@@ -22,7 +22,7 @@ class Cell:
     details: str  # A digest of all else that the result depends on. Empty if there is nothing.
 
     def identity(self) -> tuple[object, ...]:
-        """Without the details. Journals are stored under this, so it must not change."""
+        """Identify the cell, but for `details`. Journals use this key, so it must not change."""
         setup, slots = self.setup, self.traffic.slots if isinstance(self.traffic, Recipe) else 0
         return self.name, self.load, setup.seed, setup.capacity, setup.overflow, slots, self.digest
 

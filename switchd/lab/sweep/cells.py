@@ -32,7 +32,7 @@ Links = dict[str | None, LinkOptions]  # By the name in the grid; None if it has
 
 
 def cells_of(grid: Grid, folder: Path, warn: Warn) -> Iterator[Cell]:
-    """Files are found from `folder`."""
+    """Make the grid's cells. Its files are found from `folder`."""
     warn = lru_cache(None)(warn)  # Each doubt is said once, and not for every cell.
     links: Links = {}
     for name in grid.bandwidths:
@@ -54,7 +54,7 @@ def cells_of(grid: Grid, folder: Path, warn: Warn) -> Iterator[Cell]:
 
 
 def _of_workload(grid: Grid, workload: str, links: Links, warn: Warn) -> Iterator[Cell]:
-    """With no loads, a workload with sizes is the same traffic on every link."""
+    """Make a workload's cells. With sizes and no loads, every link gets the same traffic."""
     model = create_workload(workload, USUAL_LOAD)
     own_rate = model.bandwidth if isinstance(model, SizedWorkload) else None
     slot = None if grid.slot is None else parse_duration(grid.slot)
@@ -154,7 +154,7 @@ def _details(conditions: Conditions, grid: Grid, *traffic: object) -> str:
 
 
 def _later_fields(value: Any) -> dict[str, object]:
-    """The fields that are set and that the repr leaves out, since journals are older than they."""
+    """Return the fields that are set, of those that the repr omits for old journals' sake."""
     hidden = {f: getattr(value, f.name) for f in fields(value) if not f.repr}
     return {
         field.name: given for field, given in hidden.items() if given and given != field.default

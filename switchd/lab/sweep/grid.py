@@ -51,7 +51,7 @@ class TraceFile(BaseModel):
         return {"path": value} if isinstance(value, str) else value
 
     def reading(self, folder: Path, slot: str | None, link: LinkOptions) -> Reading:
-        """`slot` is the grid's, for a trace that gives none."""
+        """Return how to read this file. `slot` is the grid's, for a trace that gives none."""
         return Reading(
             **self.model_dump(exclude={"path", "name", "slot", "link", "classes"}),
             **link.for_reading(),

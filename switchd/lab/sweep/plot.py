@@ -29,7 +29,7 @@ _Lines = defaultdict[str, defaultdict[float, list[float]]]
 
 
 def _panels(rows: list[Row]) -> dict[_Panel, _Lines]:
-    """Against the bandwidth where each link has one load, and otherwise against the load."""
+    """Sort rows into panels: against bandwidth if each link has one load, else against load."""
     loads: defaultdict[str, defaultdict[str | None, set[float]]] = defaultdict(
         lambda: defaultdict(set)
     )

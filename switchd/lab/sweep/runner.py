@@ -85,7 +85,7 @@ class Sweep:
 
 
 def _from_folder(spec: str, folder: Path) -> str:
-    """With its plug-in files found from the folder of the sweep file."""
+    """Return the spec with its plug-in files found from the folder of the sweep file."""
     return PLUG_IN_FILE.sub(lambda file: str(_found(file[0], folder)), spec)
 
 

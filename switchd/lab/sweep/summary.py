@@ -23,12 +23,12 @@ def by_flow(rows: list[Row]) -> list[Row]:
 
 
 def has_share(row: Row) -> bool:
-    """A link that can carry nothing in time must not look perfect, as 0 of 0 would make it."""
+    """Return whether a row has a share to show. 0 of 0 would make a useless link look perfect."""
     return bool(row["optimum"])
 
 
 def mean_tables(rows: list[Row]) -> list[tuple[str, list[Row]]]:
-    """Each with its title, and a column for each scheduler. What arrived comes first."""
+    """Make titled tables with a column for each scheduler. What arrived comes first."""
     timed = [row for row in rows if "delivered" in row and "flows" not in row]
     flows = sorted(by_flow(rows), key=lambda row: (row["workload"], row["flow"]))
     tables = []

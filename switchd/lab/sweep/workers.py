@@ -15,7 +15,7 @@ CLUSTER_WINDOW = 1000  # Cells handed to a cluster at a time.
 
 @contextmanager
 def local_workers(jobs: int | None) -> Iterator[tuple[Executor, int]]:
-    """An executor, and how many cells to keep in it."""
+    """Start an executor. Yields it, and how many cells to keep in it."""
     jobs = (
         jobs
         or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
