@@ -23,7 +23,7 @@ class Charts:
         self._results = {f"s{index}": result for index, result in enumerate(document["results"])}
         self._counts_bytes = document["link"]["kind"] == "bytes"
         self._is_timed = "timeline_seconds" in document
-        self._delay_label = _milliseconds if self._is_timed else _slots
+        self._delay_label = _milliseconds if self._is_timed else _number
         self.flows = sorted(chosen_flows(document["results"], MOST_FLOWS))
         times = self._times = self._over_time["edges"]
         unit, scale, span = "", 1.0, times[-1] - times[0]
@@ -37,13 +37,15 @@ class Charts:
         )
 
     def about_time(self) -> str:
-        step, outages = self._times[1] - self._times[0], self._over_time["outages"]
+        lengths = [end - start for start, end in pairwise(self._times)]
+        steps = min(lengths), max(lengths)
         if self._over_time["has_seconds"]:
-            words = f"Each point is the mean over a step of {format_time(step * SECOND)}"
+            step = " to ".join(dict.fromkeys(format_time(step * SECOND) for step in steps))
         else:
-            words = f"Time is in slots. Each point is the mean over a step of {_slots(step)}"
-        if self._times[-1] - self._times[-2] > 1.5 * step:
-            words += ", or a longer one after the last arrival"
+            step = " to ".join(dict.fromkeys(counted(step, "slot") for step in steps))
+        words, outages = f"Each point is the mean over a step of {step}", self._outages
+        if not self._over_time["has_seconds"]:
+            words = f"Time is in slots. {words}"
         if self._over_time["is_slot_assumed"]:
             words += ". The length of a slot is not known, and is taken as 1 ms"
         return f"{words}. The link was down where it is shaded." if outages else f"{words}."
@@ -76,7 +78,7 @@ class Charts:
         figures = []
         for unit, label in units.items():
             lines = {style: r["over_time"][f"backlog_{unit}"] for style, r in self._best_last()}
-            plot = self._plot(value_axis(map(max, lines.values()), label))
+            plot = self._plot(value_axis([1, *map(max, lines.values())], label, whole=True))
             for style, values in lines.items():
                 plot.samples(style, list(zip(self._middles, values, strict=True)))
             figures.append(_figure(f"Backlog in {unit}", plot.svg(f"The {unit} that were pending")))
@@ -96,7 +98,9 @@ class Charts:
         ]
         for style, values in lines.items():
             plot.samples(style, [(self._middles[step], values[step]) for step in steps])
-        title = "Delay, on a logarithmic scale" if y.is_log else "Delay"
+        title = "Delay" if self._is_timed else "Delay in slots"
+        if y.is_log:
+            title += ", on a logarithmic scale"
         delay = _figure(title, plot.svg(f"The delay of {flow} over time")) if delays else ""
         return f'<section class="flow"><h3>{text(flow)}</h3>{delay}{self._misses(flow)}</section>'
 
@@ -178,7 +182,3 @@ def _number(value: float) -> str:
 
 def _milliseconds(value: float) -> str:
     return format_time(value * MILLISECOND) if value else "0"
-
-
-def _slots(value: float) -> str:
-    return counted(round(value), "slot") if 0 < value < 1000 and not value % 1 else _number(value)

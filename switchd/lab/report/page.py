@@ -43,7 +43,9 @@ def render_report(document: Document, title: str) -> str:
         port=charts.link() + charts.backlog(),
         which_flows=which_flows,
         each_flow="".join(map(charts.flow, charts.flows)),
-        about_delay="reached the far end" if "timeline_seconds" in document else "left the port",
+        about_delay="reached the far end within each delay"
+        if "timeline_seconds" in document
+        else "left the port within so many slots",
         delays="".join(map(charts.delay_spread, charts.flows)),
         gain=charts.gain(),
         version=__version__,
