@@ -10,7 +10,7 @@ from switchd import InputError
 from switchd.daemon.settings import Settings
 from switchd.daemon.settings.ip import IpSettings
 from switchd.daemon.transports.ip.counts import Counts
-from switchd.daemon.transports.ip.direction import ROOM_FOR_PACKETS, Direction
+from switchd.daemon.transports.ip.direction import ROOM_FOR_PACKETS, Direction, Route
 from switchd.traffic.classes import Headers
 from tests.daemon.rig import Rig
 from tests.support import run_switchd
@@ -25,7 +25,7 @@ def deadlines_on(rig):
     rig.engine.on.admit.append(lambda packet: seen.append(packet.expires - packet.arrival))
 
     def deadline(dscp=0, size=100):
-        way.admit(bytes(size), way.classifier.classify(Headers(dscp)), None, print, False)
+        way.admit(bytes(size), Route(way.classifier.classify(Headers(dscp)), None, print, False))
         return seen[-1]
 
     return deadline

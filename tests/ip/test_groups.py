@@ -10,6 +10,7 @@ import switchd
 from switchd.core.errors import InputError
 from switchd.core.link.timetable import MILLISECOND
 from switchd.daemon.engine import control
+from switchd.daemon.transports.ip.direction import Route
 from switchd.daemon.transports.ip.udp import Udp
 from switchd.lab.replay import replay
 from switchd.traffic.classes import Service, grouping
@@ -43,7 +44,8 @@ class Camera:
 
     def send(self, data, stream=0):
         way = self.udp.way_out
-        way.admit(data, way.classifier.default, stream, lambda x, _: self.arrived.append(x), False)
+        route = Route(way.classifier.default, stream, lambda x, _: self.arrived.append(x), False)
+        way.admit(data, route)
 
     def step(self, slots):
         asyncio.run(self.rig.player.step(slots))
