@@ -165,6 +165,7 @@ class Hindsight(Method):
             self._use_spare(lot.arrival, lot.chosen)
         while waiting.size and waiting.head[0].expires <= now:
             if pace.must_stop():
+                _STRETCHES.of(past.root)  # Or the search below would sum them all at once.
                 return
             waiting.remove(lot := waiting.head[0])
             key = _backwards(lot.arrival)
