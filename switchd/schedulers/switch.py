@@ -2,6 +2,14 @@
 
 Chrobak, Jawor, Sgall and Tichý proved that ratio. This rule is the project's own derivation, and
 may differ from theirs. It keeps one number, d: the weight that the optimum still holds.
+
+In each slot, a is the heaviest weight that is due now, and b ≥ c are the two heaviest that could
+wait; each is 0 if absent. The new d is the median of d, b and c. With u = max(a, c), the rule sends
+u if Φ(b, d) − RATIO·u ≤ Φ(c, d) − RATIO·b, and otherwise b.
+
+In that slot the optimum grows by max(old d, b). That growth plus the smaller side of the comparison
+is at most Φ(a, old d), and Φ(0, 0) = 0, which gives the ratio. The inequality is piecewise linear,
+and the tests check its 96 pieces with linear programs.
 """
 
 from math import inf
