@@ -5,6 +5,7 @@ import re
 import shutil
 import socket
 import subprocess
+from functools import partial
 
 import httpx
 import pytest
@@ -123,6 +124,9 @@ def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
             assert all(label in series["metric"] for series in found)
         return found
 
+    def named_in_use(port):
+        return [t["legendFormat"] for t in in_use["targets"] if query(t["expr"], port)]
+
     in_use, *always = OPEN_PANELS
     for target in (target for panel in always for target in panel["targets"]):
         answer(target, "port0")
@@ -131,7 +135,7 @@ def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
         for panel in (panel for row in rows for panel in ROWS[row]["panels"]):
             for target in panel["targets"]:
                 answer(target, port)
-        assert rows == [t["legendFormat"] for t in in_use["targets"] if query(t["expr"], port)]
+        wait_for(lambda: rows == named_in_use(port))  # noqa: B023
     assert {row for rows in ROWS_IN_USE.values() for row in rows} == set(ROWS)
     for target in (target for panel in always for target in panel["targets"]):
         if "unless" in target["expr"]:  # Capacity in packets, and the guarantee.
@@ -153,12 +157,13 @@ def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
     assert values("Wait for each flow") == [pytest.approx(0.009)]
     assert values("Wait for each flow, on the way back") == [pytest.approx(0.049)]
 
-    offered = []
-    for variable in DASHBOARD["templating"]["list"]:
+    def offered(variable):
         series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
-        offered.append({found["metric"][label] for found in query(series)})
-    assert offered == [{"port0", "port1", "gateway", "link"}, {"default", "voice", "video", "bulk"}]
+        return {found["metric"][label] for found in query(series)}
 
+    # A scrape that times out takes a port's series away until the next one.
+    expected = [{"port0", "port1", "gateway", "link"}, {"default", "voice", "video", "bulk"}]
+    wait_for(lambda: list(map(offered, DASHBOARD["templating"]["list"])) == expected)
     for name in set(re.findall(r"switchd_\w+", (DEPLOY / "prometheus/alerts.yml").read_text())):
-        assert query(name), f"an alert needs {name}"
+        wait_for(partial(query, name))
     assert feed.stop() == 0
