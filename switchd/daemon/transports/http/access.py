@@ -1,4 +1,4 @@
-"""Who is let in.
+"""Access control for HTTP: the token, and the checks of Origin and Host.
 
 A browser will send requests to a local port for any page that asks it to. Such a request gives
 itself away by its Origin, or, after DNS rebinding, by a Host that is not one of ours.
@@ -75,12 +75,12 @@ class Access:
             authority = origin.partition(b"://")[2]
             # Behind a proxy that rewrites Host, the page's origin is the allowed name.
             proxied = _name_in(authority) in self._allowed - {_name_in(host)}
-            welcome = bool(authority) and (authority.lower() == host.lower() or proxied)
+            is_allowed = bool(authority) and (authority.lower() == host.lower() or proxied)
         else:
-            welcome = headers[b"sec-fetch-site"] in (b"same-origin", b"none") or (
+            is_allowed = headers[b"sec-fetch-site"] in (b"same-origin", b"none") or (
                 headers.get(b"sec-fetch-dest") == b"document"  # Somebody followed a link.
             )
-        if not welcome:
+        if not is_allowed:
             raise Refusal(Cause.FORBIDDEN, "pages of other origins may not use this port", "Origin")
 
     def _judge_host(self, authority: bytes) -> bool:

@@ -16,7 +16,7 @@ _JSON = (b"content-type", b"application/json")
 
 
 class Bodies:
-    """Reads request bodies, and bounds what those that come in pieces hold between them."""
+    """Reads request bodies, and limits the memory that unfinished bodies hold in total."""
 
     def __init__(self) -> None:
         self._held = 0

@@ -16,7 +16,7 @@ class Connection(Protocol):
 
 
 def connection_limit() -> int:
-    """Half of the open files are left for brokers, relays and imports."""
+    """Return the most connections to allow. Half of the open files are left for other uses."""
     try:
         import resource
     except ImportError:
@@ -31,7 +31,7 @@ class Connections:
         self._used: dict[Connection, None] = {}  # In the order of their last requests.
 
     def admit(self, connection: Connection) -> bool:
-        """At the limit, close one that waits for its client. Return False if all are busy."""
+        """Add a connection, closing an idle one at the limit. Return False if all are busy."""
         if len(self._silent) + len(self._used) >= (limit := connection_limit()):
             log.warning("HTTP is at its limit of %d connections, so one is closed", limit)
             # A few silent ones are newcomers whose requests are on the way. Many are a flood.

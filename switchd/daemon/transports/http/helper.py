@@ -26,7 +26,7 @@ class NewRelay(models.Request):
 
 
 class BandwidthFile(models.Request):
-    """What the helper has read from a file."""
+    """A bandwidth that `switchd.testing` has read from a file, with that file's name."""
 
     name: str
     bandwidth: dict[str, Any]

@@ -1,4 +1,4 @@
-"""What every request passes first: access, the size limit, and the short cut for packets."""
+"""Checks each request's access and size, and passes packets straight to their endpoint."""
 
 import asyncio
 

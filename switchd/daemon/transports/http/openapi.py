@@ -1,4 +1,4 @@
-"""What FastAPI cannot know: the packets route, the middleware's answers and the one error shape."""
+"""Adds the packets route, the middleware's answers and the error shape to FastAPI's schema."""
 
 from typing import Any
 
@@ -49,7 +49,7 @@ def _json(name: str) -> dict[str, Any]:
 
 
 def _status_schemas(monitor: Monitor) -> dict[str, Any]:
-    """`/v1/port` with the keys that each transport and observer adds."""
+    """Build the schema of `/v1/port`, with the keys that each transport and observer adds."""
     added: dict[str, Any] = {
         key: (kind, ...)
         for reporter in monitor.reporters

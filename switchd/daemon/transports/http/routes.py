@@ -45,13 +45,13 @@ async def _totalled(request: Request) -> Controls:
     return await _caught_up(request)
 
 
-AsItIs = Annotated[Controls, Depends(_controls)]
+Immediate = Annotated[Controls, Depends(_controls)]
 Current = Annotated[Controls, Depends(_caught_up)]
 Totalled = Annotated[Controls, Depends(_totalled)]
 
 
 def as_json(document: object) -> Response:
-    """Past the route's model, which then only describes it."""
+    """Encode a response directly. The route's model then describes it but does not check it."""
     return Response(encode(document), media_type="application/json")
 
 
@@ -71,7 +71,7 @@ UNKNOWN_ID = {404: "Not pending, and not in the history"}
 
 
 def _examples(bodies: dict[str, Any]) -> Any:
-    """Offer these in /docs, which would otherwise make up a body from every key at once."""
+    """Give /docs example bodies. It would otherwise make one up from every key at once."""
     return Body(openapi_examples={name: {"value": body} for name, body in bodies.items()})
 
 
@@ -96,7 +96,7 @@ _STEPS = _examples({"One slot": {"slots": 1}, "A tenth of a second": {"ms": 100}
     responses=errors(UNKNOWN_ID),
 )
 async def get_packet(id: str, controls: Current) -> Any:
-    """It is pending, transmitted or dropped. The port remembers the last 50,000 at least."""
+    """A packet is pending, transmitted or dropped. The port remembers the last 50,000 at least."""
     if (state := controls.engine.run.index.describe(id)) is None:
         raise Refusal(Cause.NOT_FOUND, f"no packet {quote(id)} is pending or in the history", "id")
     return state
@@ -111,7 +111,7 @@ async def get_packet(id: str, controls: Current) -> Any:
     responses=errors(UNKNOWN_ID | {409: "No longer pending"}),
 )
 async def withdraw_packet(id: str, controls: Current) -> Any:
-    """It is counted as dropped, with the reason `withdrawn`."""
+    """The packet is counted as dropped, with the reason `withdrawn`."""
     if (state := (await get_packet(id, controls))["state"]) != "pending":
         raise Refusal(Cause.CONFLICT, f"packet {quote(id)} was already {state}", "id")
     controls.engine.port.withdraw(controls.engine.run.index.pending[id])
@@ -170,7 +170,7 @@ async def reset_connections(controls: Current) -> models.ResetConnections:
     response_model=models.Stepped,
     responses=errors(BAD_BODY | {409: "The clock is running"}),
 )
-async def step_clock(controls: AsItIs, step: Annotated[models.Step | None, _STEPS] = None) -> Any:
+async def step_clock(controls: Immediate, step: Annotated[models.Step | None, _STEPS] = None) -> Any:
     """Pause a running clock first, with `PATCH /v1/port`. With no body, it moves by one slot."""
     step = step or models.Step()
     if {"slots", "ms"} <= step.model_fields_set:
@@ -244,7 +244,7 @@ async def get_metrics(controls: Totalled) -> bytes:
     tags=["watch"],
     responses=errors({503: "A vital task has died"}),
 )
-async def get_health(controls: AsItIs) -> models.Health:
+async def get_health(controls: Immediate) -> models.Health:
     """The answer is 200 while the clock task lives."""
     if controls.monitor.failure is not None:
         raise Refusal(Cause.UNAVAILABLE, "a task that the port needs has stopped")
@@ -257,7 +257,7 @@ async def get_health(controls: AsItIs) -> models.Health:
     tags=["watch"],
     responses=errors({503: "Not ready"}),
 )
-async def get_readiness(controls: AsItIs) -> models.Health:
+async def get_readiness(controls: Immediate) -> models.Health:
     """The answer is 200 once the clock runs and every transport is ready."""
     if controls.player.closing:
         raise Refusal(Cause.UNAVAILABLE, "the port is shutting down")

@@ -1,4 +1,4 @@
-"""What UDP and TUN share: two directions, their counts, and what is said of them."""
+"""What UDP and TUN share: two directions, their counts, and the warnings about the link."""
 
 import asyncio
 import logging
@@ -21,7 +21,7 @@ from switchd.traffic.classes import Classifier
 
 log = logging.getLogger(__name__)
 
-REMEMBERED_HEADERS = 4096  # With their class, since most packets are like an earlier one.
+REMEMBERED_HEADERS = 4096  # Headers whose class is cached. Most packets are like an earlier one.
 LARGEST_PACKET = 65_535
 CHECK_SECONDS = 1.0
 FORWARD_REASONS = ("port", "wire", "no_room", "shutdown")
@@ -35,14 +35,16 @@ class IpTransport(Transport):
     def __init__(self, settings: IpSettings, inlet: Inlet, back: Inlet, capture: Capture) -> None:
         self.capture = capture
         self.settings, self._inlet, self._port = settings, inlet, inlet.port
-        self.goes_by_marks = settings.classes is None and not settings.inner  # And nothing else.
+        # True if the built-in classes apply, which never read a payload.
+        self.goes_by_marks = settings.classes is None and not settings.inner
         self.forward = Counts(self.name, *FORWARD_REASONS, *self.write_failures)
         self.back = Counts(self.name, *BACK_REASONS, *self.write_failures)
         self.way_out = Direction(settings, inlet, self.forward)
         self.way_back = Direction(settings, back, self.back)
         self.classifier = self.way_out.classifier
         self.cleanup = ExitStack()
-        self._speaks_for_both = self.key == "udp" or not settings.udp
+        # With both UDP and TUN, only UDP gives the warnings that they share.
+        self._gives_warnings = self.key == "udp" or not settings.udp
         inlet.port.on_reset(self.reset)
         inlet.port.on_change(self._changed)
 
@@ -97,7 +99,7 @@ class IpTransport(Transport):
     def link_warnings(self) -> list[str]:
         """List what will make this link unlike the one that the user has in mind."""
         rate, default = self._port.bandwidth, self.classifier.default
-        if not self._speaks_for_both:
+        if not self._gives_warnings:
             return []
         warnings, room = [], self.way_out.room_for(FULL_SIZE)
         if self.classifier.is_empty:
@@ -136,7 +138,7 @@ class IpTransport(Transport):
         ]
 
     def _changed(self, change: dict[str, Any]) -> None:
-        if "bandwidth" in change and self._speaks_for_both:
+        if "bandwidth" in change and self._gives_warnings:
             for warning in self._too_short():
                 log.warning("%s", warning)
 
@@ -152,7 +154,7 @@ class IpTransport(Transport):
         warnings = []
         if missed := self._missed():
             warnings.append(self._too_slow(missed))
-        if self._speaks_for_both:
+        if self._gives_warnings:
             warnings += idle_class_warnings(self.classifier, self._port)
         return warnings
 

@@ -31,7 +31,7 @@ class Counts:
         self._drops_before = self._kernel_drops or 0
 
     def note_kernel_drops(self, total: int | None) -> None:
-        """Note the total since the start. If the kernel no longer tells, the last one stands."""
+        """Note the kernel's total of drops. None, for an unknown total, keeps the last one."""
         if total is not None:
             self._kernel_drops = total
 

@@ -33,7 +33,7 @@ class Device:
         return self.name + (f" in the namespace {self.namespace.name}" if self.namespace else "")
 
     def open(self) -> None:
-        """Make it, or attach to the persistent one of this name."""
+        """Create the device, or attach to a persistent device of this name."""
         try:
             if self.namespace is None:
                 self._attach()
@@ -79,7 +79,7 @@ class Device:
         return None
 
     def kernel_drops(self) -> int | None:
-        """It follows a device that the user has renamed, or moved to another namespace."""
+        """Count the kernel's drops, even if the device has since been renamed or moved."""
         try:
             name = self._control(_TUNGETIFF, bytes(_REQUEST.size)).partition(b"\0")[0]
             table = self._device_table()

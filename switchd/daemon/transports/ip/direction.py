@@ -59,13 +59,13 @@ class FreeEnvelope(IpEnvelope):
 
 @final
 class Route:
-    """What is alike for all datagrams of one stream, class and mark."""
+    """Holds what all datagrams of one stream, class and mark have in common."""
 
     def __init__(self, service: Service, stream: Hashable, write: Write, ecn_capable: bool) -> None:
         self.service, self.write, self.ecn_capable = service, write, ecn_capable
         self.flow, self.deadline_ms = service.flow, service.deadline_ms
         self.is_grouped, self.stretches = bool(service.group_ms), service.stretches
-        # With the flow, so that voice does not wait for its first, unrecognised packet.
+        # The key includes the flow, so that voice does not wait for its first, unrecognised packet.
         # The port looks a key up several times, which is quicker with a number.
         self.stream: Hashable = hash((stream, service.flow))
 

@@ -1,7 +1,7 @@
 """Named network namespaces, through iproute2.
 
-One that switchd makes is marked in the alias of its loopback device. The mark lasts exactly as long
-as the namespace, so a later daemon knows what a killed one left behind.
+A namespace that switchd makes is marked in the alias of its loopback device. The mark lasts exactly
+as long as the namespace, so a later daemon knows what a killed one left behind.
 """
 
 import ctypes
@@ -55,7 +55,7 @@ def ip(*arguments: object, namespace: str | None = None) -> str:
 
 
 def inside(namespace_fd: int, work: Callable[[], T]) -> T:
-    """In a thread that then ends, so that the daemon itself never leaves its namespace."""
+    """Run `work` inside a namespace, on a thread of its own so that the daemon stays outside."""
 
     def enter_and_work() -> T:
         if ctypes.CDLL(None, use_errno=True).setns(namespace_fd, _CLONE_NEWNET):
@@ -67,7 +67,7 @@ def inside(namespace_fd: int, work: Callable[[], T]) -> T:
 
 
 class Namespace:
-    """It is made if it is missing, and locked against other daemons until `close`."""
+    """A named namespace, created if it is missing and locked against other daemons until closed."""
 
     def __init__(self, name: str) -> None:
         import fcntl  # Windows has none.
@@ -94,7 +94,7 @@ class Namespace:
             self._is_ours = self._show("link", "show", "lo")[0].get("ifalias") == MARK
 
     def addresses(self) -> dict[str, str]:
-        """The device that has each."""
+        """Map each address in the namespace to the name of its device."""
         return {
             address["local"]: device["ifname"]
             for device in self._show("address", "show")
@@ -103,14 +103,14 @@ class Namespace:
         }
 
     def device_table(self) -> bytes:
-        """The file is kept open, since entering the namespace would stall the clock each time."""
-        if self._devices is None:
+        """Read the namespace's /proc/net/dev."""
+        if self._devices is None:  # It stays open, since entering the namespace stalls the clock.
             self._devices = inside(self.fd, lambda: FileIO(DEVICE_TABLE))
         self._devices.seek(0)
         return self._devices.readall()
 
     def exists(self) -> bool:
-        """Whether its name still stands for it."""
+        """Say whether the name still refers to this namespace."""
         try:
             return os.path.samestat(self._path.stat(), os.fstat(self.fd))
         except OSError:

@@ -32,7 +32,7 @@ class Relay(BaseRelay):
             raise InputError(f"cannot send to {target}: {error.strerror}") from None
         self.listener = MarkedSocket(listen.family)
         if listen.ip.is_unspecified:
-            self.listener.tell_destinations()
+            self.listener.report_destinations()
         self.listener.socket.bind(listen.address)
         address: Address = self.listener.socket.getsockname()
         return address
@@ -68,11 +68,11 @@ class Sender(NamedTuple):
         return None
 
 
-TakeReply = Callable[[Sender, int, bytes], None]  # With its mark.
+TakeReply = Callable[[Sender, int, bytes], None]  # Takes the sender, the mark and the data.
 
 
 class _Connection(MarkedSocket):
-    """Connected, so that only the target can answer through it."""
+    """One sender's socket. It is connected, so that only the target can answer through it."""
 
     def __init__(self, target: Endpoint) -> None:
         super().__init__(target.family)
@@ -87,7 +87,7 @@ class _Connection(MarkedSocket):
 
 
 class SenderTable:
-    """A sender gets its socket when its datagram has crossed, so a queued one holds none."""
+    """Keeps a socket for each sender, from when its first datagram has crossed the link."""
 
     def __init__(self, limit: int, idle: float, take_reply: TakeReply) -> None:
         self.limit, self._idle, self._take_reply = room_for(limit), idle, take_reply
@@ -95,7 +95,7 @@ class SenderTable:
         self._loop = asyncio.get_running_loop()
         self._connections: OrderedDict[Sender, _Connection] = OrderedDict()  # The stalest first.
         self._drops = 0
-        self._uncounted: set[_Connection] = set()  # Only one that has had replies can drop any.
+        self._uncounted: set[_Connection] = set()  # Those with replies since drops were counted.
 
     def __len__(self) -> int:
         return len(self._connections)

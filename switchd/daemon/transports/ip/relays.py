@@ -35,7 +35,7 @@ class BaseRelay:
 
     def __init__(self, spec: str) -> None:
         self.spec, self.unreachable = spec, 0
-        self.has_own_flow = True  # For what no class matches.
+        self.has_own_flow = True  # Whether unmatched traffic gets a flow named after the relay.
         self._renamed: dict[Service, Service] = {}
         try:
             listen, self.target = (sockets.resolve(*end) for end in parse_relay(spec))

@@ -1,4 +1,4 @@
-"""UDP sockets that tell and keep a datagram's marks, and answer from the address that was asked."""
+"""UDP sockets that read and set a datagram's marks, and reply from the address that was used."""
 
 import socket
 import sys
@@ -48,7 +48,7 @@ class Endpoint(NamedTuple):
 
 
 def resolve(host: str, port: int) -> Endpoint:
-    """Of a name with both kinds of address, the IPv4 one: UDP cannot try one and then the other."""
+    """Look up a host. IPv4 is preferred, since UDP cannot try one address and then another."""
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
     except (OSError, UnicodeError) as error:
@@ -75,7 +75,7 @@ def set_option(sock: socket.socket, level: int, option: int | None, value: int) 
 
 
 class MarkedSocket:
-    """A mark is the whole byte: the DSCP and the two ECN bits."""
+    """A UDP socket that reads and sets marks. A mark is the DSCP and the two ECN bits."""
 
     def __init__(self, family: socket.AddressFamily) -> None:
         self.socket = socket.socket(family, socket.SOCK_DGRAM)
@@ -90,8 +90,8 @@ class MarkedSocket:
             set_option(self.socket, _IPV6, socket.IPV6_V6ONLY, 0)
             set_option(self.socket, _IPV6, getattr(socket, "IPV6_RECVTCLASS", None), 1)
 
-    def tell_destinations(self) -> None:
-        """For a socket that listens on every address."""
+    def report_destinations(self) -> None:
+        """Have the kernel say which local address each datagram was sent to."""
         set_option(self.socket, _IP, _IP_PKTINFO, 1)
         if self._is_ipv6:
             set_option(self.socket, _IPV6, getattr(socket, "IPV6_RECVPKTINFO", None), 1)
@@ -110,8 +110,8 @@ class MarkedSocket:
             set_option(self.socket, _IPV6, _IPV6_TCLASS, mark)
 
     def kernel_drops(self) -> int | None:
-        """Unlike SO_RXQ_OVFL, this needs no later datagram to bring the count."""
-        if sys.platform == "linux":
+        """Count the datagrams that the kernel has dropped, or return None if it cannot say."""
+        if sys.platform == "linux":  # SO_RXQ_OVFL would give the count only with a later datagram.
             with suppress(OSError):
                 info = self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO_DROPS.stop)
                 return int.from_bytes(info[_MEMINFO_DROPS], sys.byteorder)
@@ -126,7 +126,7 @@ def mark_in(ancillary: tuple[Ancillary, ...] | list[Ancillary]) -> int:
 
 
 def reply_source(ancillary: tuple[Ancillary, ...]) -> tuple[Ancillary, ...]:
-    """What makes a reply leave from the address that this datagram was sent to."""
+    """Build the ancillary data that sends a reply from the address that a datagram came to."""
     found: dict[tuple[int, int | None], bytes] = {entry[:2]: entry[2] for entry in ancillary}
     if _IP_PKTINFO and (info := found.get((_IP, _IP_PKTINFO))):
         # Linux gives a local address even for a broadcast. The route picks the interface.

@@ -19,7 +19,7 @@ _UNASKED: Final = {b"\x83", b"\x84", b"\x85", b"\x8f"}  # Router solicitation, m
 
 @final
 class TunReader:
-    """Classes a device's packets and admits them. With `goes_by_marks`, no payload can matter."""
+    """Classes a device's packets and admits them. With `goes_by_marks`, it caches the classes."""
 
     def __init__(
         self, way: Direction, source: Device, target: Device, capture: Capture, goes_by_marks: bool

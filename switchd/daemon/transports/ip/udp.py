@@ -38,7 +38,7 @@ class UdpStatus(BaseModel):
 
 
 class _Origin(NamedTuple):
-    """What is alike for all datagrams with one sender, destination and mark."""
+    """Holds what all datagrams with one sender, destination and mark have in common."""
 
     headers: Headers
     write: Write
@@ -57,7 +57,7 @@ class Udp(IpTransport):
         self._is_reading = False
         for spec in settings.udp:
             self.add_relay(spec)
-        if len(self._relays) == 1:  # There is no other to tell it from.
+        if len(self._relays) == 1:  # A lone relay needs no flow to tell it from others.
             self._relays[0].has_own_flow = False
         self._senders = SenderTable(settings.udp_senders, settings.udp_idle, self._reply)
         self.cleanup.callback(self._senders.close)
@@ -90,7 +90,7 @@ class Udp(IpTransport):
         for _ in range(READS_PER_TURN):
             try:
                 data, ancillary, address = receive()
-            except OSError:  # There is no more; or Windows tells that a sender has gone.
+            except OSError:  # Nothing is left to read, or Windows reports that a sender has gone.
                 return
             origin = self._origin(relay, address, *ancillary)
             way.admit(data, origin.route or _route_by_payload(way, relay, origin, data))
