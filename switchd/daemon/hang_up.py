@@ -13,7 +13,7 @@ TOGETHER_SECONDS = 3
 
 
 class HangUp:
-    """Handles SIGHUP. Without `reload`, it stops the port. Under nohup it never does."""
+    """Handles SIGHUP: it reloads if it can, and otherwise stops the port, except under nohup."""
 
     def __init__(
         self, stop: Callable[[], None], reload: Callable[[], Awaitable[None]] | None

@@ -17,7 +17,7 @@ class Throttle:
         self._left, self._until, self._held = burst, 0.0, 0
 
     def passes(self) -> int | None:
-        """None to hold this one back; otherwise how many were held back since the last."""
+        """Return None to hold this one back, or else how many were held since the last pass."""
         if (now := time.monotonic()) >= self._until:
             self._left, self._until = self._burst, now + self._period
         if not self._left:

@@ -139,7 +139,7 @@ class PortView:
         self._engine.on.change.append(listener)
 
     def on_admit(self, listener: Callable[[Packet], None]) -> None:
-        """Listen to the arrivals of all transports, before they are queued. It must not offer."""
+        """Listen to all transports' arrivals, before queueing. The listener must not offer."""
         self._engine.on.admit.append(listener)
 
     def on_transmit(self, listener: Callable[[Packet, int], None]) -> None:
@@ -147,7 +147,7 @@ class PortView:
         self._engine.on.transmit.append(listener)
 
     def on_any_drop(self, listener: Callable[[Packet, DropReason, int], None]) -> None:
-        """Listen to the drops of all transports. Its own reach a transport by `settle`."""
+        """Listen to the drops of all transports. A transport hears of its own by `settle`."""
         self._engine.on.drop.append(listener)
 
 
@@ -278,7 +278,10 @@ class Outlet:
         self._engine.on.output = deliver
 
     def await_confirmation(self, packet: Packet) -> Callable[[str | None], None]:
-        """Keep a packet in its flow's backlog. Returns what to call with its loss, or None."""
+        """Keep a packet in its flow's backlog until the returned function is called.
+
+        That function takes the reason why the packet was lost, or None if it was confirmed.
+        """
         return self._engine.run.backlogs.await_confirmation(packet)
 
     @property
@@ -325,7 +328,7 @@ class Outlet:
         engine.on.lose.append(lambda packet, cause, slot: left(packet, slot))
 
     def add_caveat(self, caveat: str) -> bool:
-        """Say why this run's comparisons may mislead. True if that is new, and there are any."""
+        """Note why comparisons may mislead. Returns True the first time, if the run has any."""
         shadows = self._engine.run.shadows
         is_new, shadows.caveat = shadows.caveat is None, caveat
         return is_new and (shadows.optimum is not None or bool(shadows.shadows))
@@ -333,7 +336,7 @@ class Outlet:
 
 @dataclass(frozen=True)
 class Controls:
-    """The wide handle of HTTP's routes, which show and change everything about a port."""
+    """Gives HTTP's routes what they need to show and change everything about a port."""
 
     player: Player
     engine: Engine

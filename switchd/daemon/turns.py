@@ -27,8 +27,8 @@ LONG_WORK = Bounds(3 * MILLISECOND // 2, 3 * MILLISECOND // 2)
 # A connection's backlog, which would grow without end if other work could crowd it out.
 BACKLOG = Bounds(4 * MILLISECOND, 200 * MILLISECOND)
 
-# Where a look at the time costs as much as the work, the work is counted.
-STRETCH = 32  # Packets of long work between two looks.
+# Where reading the time costs as much as the work, the work is counted instead.
+STRETCH = 32  # Packets of long work between two readings of the time.
 READS_PER_TURN = 64  # Datagrams from one socket or device.
 # How often a backlog's turn stops for the clock: as a rule, and while the clock is behind.
 CLOCK_GAP, CLOCK_GAP_WHEN_BEHIND = MILLISECOND, 30 * MILLISECOND
@@ -39,9 +39,10 @@ _time_in_turns = 0  # What all `with` blocks have taken so far.
 
 
 class Turn:
-    """Times the turns of one piece of work. `begin` gives the shortest; `with` counts the wait.
+    """Times the turns of one piece of work.
 
-    Time in another's `with` is no waiting, or two would drive each other to the longest turn.
+    `begin` starts a turn of the shortest length. `with` starts one that is as long as the work has
+    waited. Time in another's `with` does not count, or two would drive each other to the longest.
     """
 
     def __init__(self, bounds: Bounds, now: Callable[[], int] = monotonic_ns) -> None:
@@ -130,13 +131,13 @@ class Turns:
             self._long_work.begin()
 
     async def let_others_run(self) -> None:
-        """Do as `give_way`, for work that only reads, and so need not wait for the clock."""
+        """Give way without waiting for the clock to catch up, which suits work that only reads."""
         if self._clock.running and self._long_work.is_over():
             await asyncio.sleep(0)
             self._long_work.begin()
 
     def let_clock_run(self) -> bool:
-        """Give the clock a turn now and then, within a backlog's. False if it is behind."""
+        """Let the clock run now and then during a backlog's turn. Returns False if it is behind."""
         if self._clock.now() < self._clock_due:
             return True
         is_on_time = self.play_overdue()

@@ -17,7 +17,7 @@ _MARKS = (
 
 
 def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a file's first bytes give away."""
+    """Return the encoding that a file's byte-order mark or zero bytes show, or None."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding

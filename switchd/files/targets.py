@@ -80,9 +80,9 @@ def _copy_access(old: os.stat_result, path: Path) -> None:
 
 
 def _writable_status(path: Path) -> os.stat_result | None:
-    """Return None for a missing file. Raise for a read-only one, which a rename would replace."""
+    """Return a file's status, or None if it is missing. Raise OSError if it is read-only."""
     try:
-        os.close(os.open(path, os.O_WRONLY))
+        os.close(os.open(path, os.O_WRONLY))  # A rename would replace even a read-only file.
     except FileNotFoundError:
         return None
     return path.stat()

@@ -100,7 +100,7 @@ _AS_BRACKETS = bytes.maketrans(b"{}", b"[]")
 
 
 def read_offers(body: bytes) -> list[Offer]:
-    """One packet, a JSON array of them, or JSON Lines."""
+    """Read one packet, a JSON array of them, or JSON Lines."""
     offers = _decoded(body, at_once=True)
     if isinstance(offers, list) and len(offers) == 1:
         return _checked(offers, None)
@@ -108,7 +108,7 @@ def read_offers(body: bytes) -> list[Offer]:
 
 
 def read_in_stretches(body: bytes, length: int) -> Iterator[tuple[list[Offer], int | None]]:
-    """The packets, so many at a time, with the position of the first. A lone packet has none."""
+    """Yield `length` packets at a time, with the first one's position (None for a lone packet)."""
     offers = _decoded(body, at_once=False)
     if isinstance(offers, list) and len(offers) == 1:
         yield _checked(offers, None), None
@@ -164,7 +164,7 @@ def example_packet(counts_bytes: bool) -> str:
 
 
 def position(item: int, first: int | None) -> int | None:
-    """The item to name in an error."""
+    """Return the position in its batch by which an error names a packet."""
     return None if first is None else first + item
 
 
@@ -178,7 +178,7 @@ def too_large(limit: int, field: str | None = None, item: int | None = None) -> 
 
 
 def _as_utf8(body: bytes) -> bytes:
-    """Windows tools write byte-order marks and UTF-16."""
+    """Convert a body to plain UTF-8, since Windows tools write byte-order marks and UTF-16."""
     if body.isascii() and b"\0" not in body[:2]:
         return body
     encoding = json.detect_encoding(body)
@@ -248,7 +248,7 @@ def _explain(error: Exception, body: bytes, item: int | None = None) -> Refusal:
 
 
 def _explain_syntax(message: str, body: bytes, item: int | None) -> Refusal:
-    """NaN and Infinity end up here, so the key before the bad byte is worth finding."""
+    """Explain invalid JSON. The key before the bad byte is named, since it may hold a NaN."""
     if not body.strip():
         return Refusal(
             Cause.MALFORMED, 'the message is empty; send one like {"weight": 8, "deadline": 3}'

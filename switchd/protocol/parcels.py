@@ -97,7 +97,7 @@ def read_chunk(payload: bytes) -> Chunk:
 
 
 def pack(messages: list[Message]) -> bytes:
-    """Return a parcel. Little time is spent on a large one, and none if it will not shrink."""
+    """Pack messages into a parcel. A large one is compressed lightly, and only if it shrinks."""
     plain = msgpack.encode(messages)
     if len(plain) <= MAX_BATCH_BYTES:
         return zlib.compress(plain, 6)
@@ -106,7 +106,7 @@ def pack(messages: list[Message]) -> bytes:
 
 
 def unpack(parcel: bytes) -> list[Message]:
-    """Return a parcel's messages, or raise Damaged. Each is still to be given to `check`."""
+    """Return a parcel's messages, or raise Damaged. The caller must `check` each of them."""
     stream = zlib.decompressobj()
     try:
         plain = stream.decompress(parcel, MAX_MESSAGE_BYTES + 1)

@@ -28,7 +28,7 @@ async def decision_json(port: Port, turns: Turns) -> bytes:
 
 
 def _odds(port: Port) -> Iterable[tuple[Packet | None, float]]:
-    """Mix-R's follow from a copy of the chain, so they can be worked out as they are written."""
+    """Return each choice with its probability. For Mix-R they are worked out as they are read."""
     if type(port.scheduler) is MixR and len(port.buffer) and kernel_of(port).backlog.obeys_picks():
         return chain_odds(iter(list(port.buffer.chain())))
     return port.decision().items()

@@ -24,7 +24,7 @@ class Reader:
         self.ready = asyncio.Event()
 
     def take(self) -> bytes:
-        """The backlog, then the gap: nothing is added to a backlog once it has been full."""
+        """Return the waiting events, then a `gap` event if any were missed after them."""
         if self.missed:
             self.backlog += _event(b"gap", b'{"missed":%d}' % self.missed)
         chunk, self.backlog, self.missed = bytes(self.backlog), bytearray(), 0
@@ -33,7 +33,7 @@ class Reader:
 
 
 class EventHub:
-    """It listens to the engine only while it has readers."""
+    """Sends the engine's events to each reader. It listens only while it has readers."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine

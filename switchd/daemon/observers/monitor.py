@@ -50,7 +50,7 @@ class Reporter:
 class Monitor:
     def __init__(self, links: Links) -> None:
         self.links, self.engine = links, (engine := links.out)
-        self.back_reporters: list[Reporter] = []  # They tell of the way back alone.
+        self.back_reporters: list[Reporter] = []  # These report only on the way back.
         self.events = EventHub(engine)
         self.reporters: list[Reporter] = []
         self.failure: BaseException | None = None  # Of a task that the port cannot do without.

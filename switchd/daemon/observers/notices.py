@@ -19,7 +19,7 @@ def outcome_fields(packet: Packet, slot: int) -> dict[str, Any]:
 
 
 def transmit_notice(packet: Packet, slot: int) -> bytes:
-    """One line of JSON, with the payload."""
+    """Describe a transmitted packet in one line of JSON, with its payload."""
     notice = outcome_fields(packet, slot)
     return encode(notice if packet.payload is None else notice | packet.payload.event_fields())
 

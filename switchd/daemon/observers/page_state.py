@@ -45,7 +45,7 @@ class PageState:
 
     def _start_run(self) -> None:
         self._run = token_hex(8)  # Lets the page notice a reset, and also a restart.
-        # For each direction, those that its totals are due to, with the live one last.
+        # For each direction, the schedulers that produced its totals. The live one is last.
         self._schedulers = [[engine.scheduler_spec] for engine in self._engines]
 
     def _changed(self, way: int, change: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""The port's state as documents: `/v1/port`, and the scheduler's present choices."""
+"""The port's state as JSON: the answer of `/v1/port`, and the fields of a pending packet."""
 
 from typing import Any
 

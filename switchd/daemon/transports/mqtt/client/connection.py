@@ -36,7 +36,7 @@ from switchd.protocol.stream import Stream, StreamContext, WebSocketRefused
 
 log = logging.getLogger(__name__)
 
-# Left unsaid, Mosquitto sends 20 messages for each round trip. By default it discards a burst that
+# Without this, Mosquitto sends 20 messages for each round trip. By default it discards a burst that
 # is over this number by 1,000. It is also the most that come in while the store's disk is full.
 RECEIVE_MAXIMUM = 20_000
 NEVER_EXPIRES = 0xFFFF_FFFF  # As a session's expiry interval.
@@ -93,7 +93,7 @@ class Session:
 
 @dataclass(frozen=True)
 class Limits:
-    """What the broker has said that it takes. Before MQTT 5 it cannot say."""
+    """The limits that a broker states when it accepts a client. Only MQTT 5 has them."""
 
     in_flight: int = 65_535
     packet_bytes: int | None = None
@@ -104,7 +104,7 @@ class Limits:
 
 
 class Client:
-    """One connection. Set `may_read` and the `on_` functions before the await after `connect`."""
+    """One connection. After `connect`, set `may_read` and the `on_` functions before any await."""
 
     def __init__(
         self,
@@ -142,7 +142,7 @@ class Client:
         self._subscribing: dict[int, asyncio.Future[list[ReasonCode]]] = {}
         self._tcp: socket.socket | None = None  # A second handle, below any TLS and WebSocket.
         self._turn, self._until_pause = Turn(BACKLOG), Turn(BACKLOG)
-        self._has_read_packet = self._is_paused = self._has_said_goodbye = False
+        self._has_read_packet = self._is_paused = self._has_sent_disconnect = False
         self._put_off_since: float | None = None  # Until a probe has been answered.
         self._last_probe, self._probed_at = 0, monotonic()
         self._paho = self._new_paho(name, will)
@@ -292,7 +292,7 @@ class Client:
         self._paho.unsubscribe(filters)
 
     def probe(self) -> int:
-        """Unsubscribe from an unused filter, for an answer. Unlike a ping, it can go any time."""
+        """Ask for an answer by unsubscribing from an unused filter. A ping cannot go at will."""
         self._last_probe = self._paho.unsubscribe(PROBE_FILTER)[1] or 0
         self._probed_at = monotonic()
         return self._last_probe
@@ -329,17 +329,17 @@ class Client:
             self.probe()
 
     def disconnect(self, ends_session: bool = False) -> None:
-        """Say goodbye, so that the broker discards the will. Only MQTT 5 can end a session."""
+        """Send DISCONNECT, so that the broker discards the will. Only MQTT 5 can end a session."""
         properties = None
         if ends_session and self.version == "5":
             properties = new_properties(PacketTypes.DISCONNECT, {"SessionExpiryInterval": 0})
-        self._has_said_goodbye = True
+        self._has_sent_disconnect = True
         self._paho.disconnect(properties=properties)
         self.write()
         self.abort("it was closed")
 
     def abort(self, reason: str) -> None:
-        """Close at once, and without a goodbye."""
+        """Close at once, without sending DISCONNECT."""
         self._end(Ending(reason))
 
     def _end(self, ending: Ending) -> None:
@@ -352,7 +352,7 @@ class Client:
             self._loop.remove_writer(tcp.fileno())
             if self.meter is not None and self._tap is not None:
                 self.meter.remove(self._tap)
-            if self._has_said_goodbye:  # A reset could overtake that, and set off the will.
+            if self._has_sent_disconnect:  # A reset could overtake that, and set off the will.
                 tcp.close()
             else:
                 close_and_discard(tcp)
@@ -376,7 +376,7 @@ class Client:
         self.read()
 
     def read(self) -> None:
-        """Read packets for a turn. With one for each pass of the loop, HTTP would starve us."""
+        """Read packets for a turn. Reading one in each pass of the loop would let HTTP starve us."""
         if self._is_paused:
             return
         if self._tcp is not None and self.may_read():

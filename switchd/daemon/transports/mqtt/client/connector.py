@@ -90,7 +90,7 @@ class Connector:
         return second
 
     async def with_new_session(self, client: Client) -> Client:
-        """Replace a connection by one whose session is empty, as only a clean one can make it."""
+        """Reconnect with an empty session. A clean connection in between discards the old one."""
         client.disconnect()
         (await self._try(client.version, self._will, None)).disconnect()
         return await self._connect_with(client.version)
@@ -148,7 +148,7 @@ class Connector:
             self._unreadable_in_a_row = self._unreadable_in_a_row + 1 if again else 0
 
     async def _wait(self, seconds: float) -> None:
-        """Sleep, but not for long after a secret has been renewed."""
+        """Sleep for this long, or until a file with a secret has changed."""
         end, stamp = monotonic() + seconds, self.address.files.stamp()
         while (left := end - monotonic()) > 0:
             await asyncio.sleep(min(left, WATCH_SECONDS))

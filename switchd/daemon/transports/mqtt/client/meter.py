@@ -26,7 +26,7 @@ class Meter:
         self.limit = limit
         self.mqtt_sent = self.mqtt_received = 0
         self.unwritten = 0  # Of publishes that paho has been given.
-        self.counts_ip = True  # Until the system is seen not to tell.
+        self.counts_ip = True  # False once the system has failed to give IP counts.
         self.taps: set[Tap] = set()
         self._closed = 0, 0
 
