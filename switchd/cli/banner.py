@@ -100,7 +100,8 @@ def print_port(engine: Engine, status: dict[str, Any]) -> None:
     port = engine.port
     offered = {flow: books.received.packets for flow, books in port.flows.items()}
     at_arrival = engine.settings.deadline_at == "arrival"
-    print_arrivals(engine.run.delivery.arrivals.result(offered), at_arrival)
+    not_taken = {flow: each.not_taken for flow, each in engine.run.backlogs.by_flow().items()}
+    print_arrivals(engine.run.delivery.arrivals.result(offered, not_taken), at_arrival)
     print_table(totals_rows(status))
     if status["marked"]:
         print(f"Transmitted with ECN's congestion mark: {status['marked']:,}")

@@ -1,6 +1,7 @@
 """Chunks and batches, from a device through a gateway and a receiver to a subscriber."""
 
 import random
+import re
 import time
 
 import pytest
@@ -287,3 +288,15 @@ def test_a_photo_that_the_budget_stopped_resumes_after_a_kill(site, tmp_path):
     site.start(*store, rules=[PHOTOS])
     assert heard(site, 1)[0].payload == photo(100_000)
     assert site.relay.taken < 120_000
+
+
+def test_the_summary_shows_readings_replaced_in_a_batch_as_superseded(gateway):
+    site = gateway().start(rules=[rule("state/#", flow="state", batch_ms=600_000, latest=True)])
+    for number in range(4):
+        site.publish("state/1", [str(number)])
+        wait_for(lambda: not site.port.status()["pending"]["packets"])
+    assert site.port.stop() == 0
+    summary = site.port.stdout
+    assert re.search(r"state +4 +25\.0% +25\.0%", summary), summary
+    assert "superseded by a newer message: 3\n" in summary and "by the uplink: 1\n" in summary
+    assert "not confirmed" not in summary

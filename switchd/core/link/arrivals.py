@@ -53,15 +53,15 @@ class FlowArrivals:
             whole.longest = max(whole.longest, part.longest)
         return whole
 
-    def result(self, offered: int) -> dict[str, Any]:
+    def result(self, offered: int, not_taken: int = 0) -> dict[str, Any]:
         """Return `delivered` and `in_time`, as shares of the packets offered, and `latency_ms`."""
         arrived, latency = self.latencies.total(), spread(self.latencies)
         if arrived:
             latency = {key: min(value, self.longest) / 1000 for key, value in latency.items()}
             latency["mean"] = self.total / arrived / 1000
         return {
-            "delivered": arrived / offered if offered else None,
-            "in_time": self.in_time / offered if offered else None,
+            "delivered": (arrived - not_taken) / offered if offered else None,
+            "in_time": max(0, self.in_time - not_taken) / offered if offered else None,
             "latency_ms": latency,
         }
 
@@ -84,12 +84,18 @@ class Arrivals:
             time = -(-time >> extra) << extra
         counts.latencies[time] += 1
 
-    def result(self, offered: Mapping[str, int]) -> dict[str, Any]:
-        """Return the result of all flows together, with that of each under `flows`."""
+    def result(
+        self, offered: Mapping[str, int], not_taken: Mapping[str, int] | None = None
+    ) -> dict[str, Any]:
+        """Return the result of all flows together, with that of each under `flows`.
+
+        `not_taken` counts, by flow, the packets that crossed the wire and got no further.
+        """
+        not_taken = not_taken or {}
         flows = {
-            flow: {"packets": count} | self.flows[flow].result(count)
+            flow: {"packets": count} | self.flows[flow].result(count, not_taken.get(flow, 0))
             for flow, count in sorted(offered.items())
             if count
         }
         whole = FlowArrivals.merged(self.flows.values())
-        return whole.result(sum(offered.values())) | {"flows": flows}
+        return whole.result(sum(offered.values()), sum(not_taken.values())) | {"flows": flows}

@@ -14,11 +14,17 @@ from switchd.daemon.engine.index import PacketIndex
 
 @dataclass(frozen=True, slots=True)
 class FlowBacklog:
-    packets: int  # Pending, transmitted and `unconfirmed`, or kept in a store after a stop.
-    oldest_seconds: float
-    unconfirmed: int
-    undelivered: int  # Transmitted, and never taken by the far broker.
-    lost: int  # Those, and what the port or the wire dropped, except for a newer value.
+    packets: int = 0  # Pending, transmitted and `unconfirmed`, or kept in a store after a stop.
+    oldest_seconds: float = 0
+    unconfirmed: int = 0
+    undelivered: int = 0  # Transmitted, and never taken by the far broker.
+    superseded: int = 0  # Those of the undelivered that a newer message replaced.
+    lost: int = 0  # Undelivered, or dropped by the port or the wire, but not superseded.
+
+    @property
+    def not_taken(self) -> int:
+        """The transmitted packets that the far broker has not taken, or not yet."""
+        return self.unconfirmed + self.undelivered
 
 
 class Backlogs:
@@ -61,15 +67,17 @@ class Backlogs:
         result = {}
         for flow, count in pending.items():
             unconfirmed, undelivered = self._unconfirmed[flow], self._undelivered[flow]
-            kept = self._kept[flow]
+            kept, superseded = self._kept[flow], self._superseded[flow]
             arrivals = [min(held.items()) for held in (unconfirmed, kept) if held]
             if flow in oldest:
                 arrivals.append((oldest[flow].number, oldest[flow].arrival))
             age = self._age(*min(arrivals)) if arrivals else 0
             lost = dropped[flow] + self._lost_on_wire.get(flow, Tally()).packets + undelivered
-            lost -= self._superseded[flow] + len(kept)
+            lost -= superseded + len(kept)
             waiting = count + len(unconfirmed) + len(kept)
-            result[flow] = FlowBacklog(waiting, age, len(unconfirmed), undelivered, lost)
+            result[flow] = FlowBacklog(
+                waiting, age, len(unconfirmed), undelivered, superseded, lost
+            )
         return result
 
     def _oldest_pending(self, flows: set[str]) -> dict[str, Packet]:

@@ -122,7 +122,7 @@ def scenario_metrics(progress: Progress) -> Iterator[Metric]:
 
 
 def _waits(engine: Engine) -> Iterator[Metric]:
-    flows = {DEFAULT_FLOW: FlowBacklog(0, 0, 0, 0, 0)} | engine.run.backlogs.by_flow()
+    flows = {DEFAULT_FLOW: FlowBacklog()} | engine.run.backlogs.by_flow()
     waits = {flow: engine.run.slots_waited.get(flow, 0) for flow in flows}
     yield counters("wait_slots", "Slots that sent packets waited, in all.", "flow", waits)
     packets = {flow: backlog.packets for flow, backlog in flows.items()}

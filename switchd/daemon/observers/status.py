@@ -77,7 +77,7 @@ def _flow_status(engine: Engine, flow: str, backlog: FlowBacklog) -> dict[str, A
     books, lost = port.flows[flow], run.delivery.lost.get(flow) or port.flows.total([])
     status = totals(books) | {"lost": lost.as_dict()}
     arrivals = run.delivery.arrivals.flows.get(flow)
-    not_taken = backlog.unconfirmed + backlog.undelivered
+    not_taken = backlog.not_taken
     status["arrived"] = 0 if arrivals is None else arrivals.latencies.total() - not_taken
     status["undelivered"], status["backlog"] = backlog.undelivered, backlog.packets
     status["oldest_age_ms"] = round(1000 * backlog.oldest_seconds, 3) if backlog.packets else None

@@ -353,16 +353,16 @@ class Mqtt(Transport):
         return warnings
 
     def closing_notes(self) -> list[str]:
-        output = self._output
-        lost = sum(output.undelivered.values()) + output.waiting if output else 0
-        notes = (
-            [f"Confirmed by the uplink: {output.delivered:,}"] if output and self._uplink else []
-        )
-        if lost:
+        if not (output := self._output):
+            return []
+        notes = [f"Confirmed by the uplink: {output.delivered:,}"] if self._uplink else []
+        if superseded := output.undelivered["superseded"]:
+            notes.append(f"Transmitted, and then superseded by a newer message: {superseded:,}")
+        if lost := sum(output.undelivered.values()) - superseded + output.waiting:
             notes.append(f"Transmitted, but not confirmed by the broker: {lost:,}")
         if lost and self._uplink:
             for flow, backlog in self._port.backlogs().items():
-                if count := backlog.unconfirmed + backlog.undelivered:
+                if count := backlog.not_taken - backlog.superseded:
                     notes.append(f"  of the flow {flow}: {count:,}")
         return notes
 
