@@ -83,3 +83,16 @@ def test_the_flags_are_the_settings_with_the_same_defaults():
     del flags["context"], flags["config"], flags["check"]
     del defaults["mqtt_rules"], defaults["helper_key"]
     assert flags == {key: None if value == [] else value for key, value in defaults.items()}
+
+
+@pytest.mark.parametrize("key", ["helper", "zzz"])
+def test_the_helpers_key_is_never_suggested(load, key):
+    with pytest.raises(InputError, match="unknown key") as error:
+        load(file=f"{key} = 1")
+    assert "helper_key" not in str(error.value)
+
+
+def test_the_helpers_key_is_not_suggested_for_a_variable(load):
+    warnings = []
+    load(env={"SWITCHD_HELPER": "1"}, warn=warnings.append)
+    assert len(warnings) == 1 and "helper_key" not in warnings[0]

@@ -15,6 +15,7 @@ from switchd.daemon.settings.way_back import SAME
 from switchd.files.config import explain, read_toml
 
 ENV_PREFIX = "SWITCHD_"
+_SUGGESTED = [key for key in Settings.model_fields if key != "helper_key"]  # That one is internal.
 
 
 def load_settings(flags: dict[str, Any], warn: Callable[[str], None]) -> Settings:
@@ -53,7 +54,7 @@ def _from_file(path: Path) -> dict[str, Any]:
     table = read_toml(path)
     for key, value in table.items():
         if (field := Settings.model_fields.get(key)) is None:
-            raise InputError(f"{path}: {unknown('key', key, Settings.model_fields)}")
+            raise InputError(f"{path}: {unknown('key', key, _SUGGESTED)}")
         if isinstance(value, str) and _names_a_file(key, field.annotation, value):
             table[key] = path.parent / Path(value).expanduser()
     return table
@@ -68,13 +69,12 @@ def _names_a_file(key: str, kind: object, value: str) -> bool:
 
 
 def _from_environment(warn: Callable[[str], None]) -> dict[str, Any]:
-    known = [*Settings.model_fields, "config"]
     values = {}
     for name, value in os.environ.items():
         if name.startswith(ENV_PREFIX) and value:  # Compose passes what is unset as empty.
             key = name.removeprefix(ENV_PREFIX).lower()
-            if key in known:
+            if key in Settings.model_fields or key == "config":
                 values[key] = value
             elif key not in ("build", "workbook_mb"):  # For the installation, and for any command.
-                warn(f"{name} is ignored: {unknown('setting', key, known)}")
+                warn(f"{name} is ignored: {unknown('setting', key, [*_SUGGESTED, 'config'])}")
     return values
