@@ -105,7 +105,7 @@ class Picker:
         odds: dict[Packet | None, float] = {}
         for choice, probability in choices.items():
             choice = _without_mark(choice) if isinstance(choice, Mark) else choice
-            packet = self._backlog.first_of_stream(choice) if isinstance(choice, Packet) else None
+            packet = self._backlog.first_waiting(choice) if isinstance(choice, Packet) else None
             odds[packet] = odds.get(packet, 0.0) + probability
         return odds
 

@@ -122,6 +122,13 @@ class Backlog:
             return part
         return next(iter(queue.values()))
 
+    def first_waiting(self, part: Packet) -> Packet:
+        """Return the same as `first_of_stream`, but pass over a part that is on the link."""
+        first = self.first_of_stream(part)
+        if first is not self.sending:
+            return first
+        return next(each for each in self._streams[part.stream].values() if each is not first)
+
     def forget(self, part: Packet) -> Packet:
         """Let go of a part that has left for good. Returns the packet as it was admitted."""
         packet = part
