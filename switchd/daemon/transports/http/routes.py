@@ -45,7 +45,8 @@ async def _totalled(request: Request) -> Controls:
     return await _caught_up(request)
 
 
-Immediate = Annotated[Controls, Depends(_controls)]
+# A route gets the controls at once, after overdue slots, or with the totals summed as well.
+AtOnce = Annotated[Controls, Depends(_controls)]
 Current = Annotated[Controls, Depends(_caught_up)]
 Totalled = Annotated[Controls, Depends(_totalled)]
 
@@ -170,7 +171,7 @@ async def reset_connections(controls: Current) -> models.ResetConnections:
     response_model=models.Stepped,
     responses=errors(BAD_BODY | {409: "The clock is running"}),
 )
-async def step_clock(controls: Immediate, step: Annotated[models.Step | None, _STEPS] = None) -> Any:
+async def step_clock(controls: AtOnce, step: Annotated[models.Step | None, _STEPS] = None) -> Any:
     """Pause a running clock first, with `PATCH /v1/port`. With no body, it moves by one slot."""
     step = step or models.Step()
     if {"slots", "ms"} <= step.model_fields_set:
@@ -244,7 +245,7 @@ async def get_metrics(controls: Totalled) -> bytes:
     tags=["watch"],
     responses=errors({503: "A vital task has died"}),
 )
-async def get_health(controls: Immediate) -> models.Health:
+async def get_health(controls: AtOnce) -> models.Health:
     """The answer is 200 while the clock task lives."""
     if controls.monitor.failure is not None:
         raise Refusal(Cause.UNAVAILABLE, "a task that the port needs has stopped")
@@ -257,7 +258,7 @@ async def get_health(controls: Immediate) -> models.Health:
     tags=["watch"],
     responses=errors({503: "Not ready"}),
 )
-async def get_readiness(controls: Immediate) -> models.Health:
+async def get_readiness(controls: AtOnce) -> models.Health:
     """The answer is 200 once the clock runs and every transport is ready."""
     if controls.player.closing:
         raise Refusal(Cause.UNAVAILABLE, "the port is shutting down")

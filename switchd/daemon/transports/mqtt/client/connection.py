@@ -376,7 +376,7 @@ class Client:
         self.read()
 
     def read(self) -> None:
-        """Read packets for a turn. Reading one in each pass of the loop would let HTTP starve us."""
+        """Read packets for a turn. With only one in each pass of the loop, HTTP would starve us."""
         if self._is_paused:
             return
         if self._tcp is not None and self.may_read():
