@@ -1,6 +1,7 @@
 """The longest turn of the daemon's event loop with 100,000 packets pending, in CPU time.
 
-Nothing else is served during a turn. To try only some schedulers, on the build at hand:
+Nothing else is served during a turn. One that never ends shows as no answer to the shutdown.
+To try only some schedulers, on the build at hand:
 python -m benchmarks.pauses SCHEDULER ... Without names, that tries the events that need none.
 """
 
@@ -186,7 +187,7 @@ def line(title, daemon):
     told = [ranked[0], *(item for item in ranked[1:] if item[1] > TOLD)]
     turns = "; ".join(f"{used * 1000:,.0f} ms ({name})" for name, used in told)
     if daemon.unanswered:
-        return f"{title}: {turns}. Given up, perhaps within a turn: {', '.join(daemon.unanswered)}"
+        return f"{title}: {turns}. No answer in time: {', '.join(daemon.unanswered)}"
     slowest = max(daemon.waits, key=daemon.waits.get)
     return f"{title}: {turns}. Slowest in all: {daemon.waits[slowest]:.1f} s ({slowest})"
 
