@@ -15,6 +15,7 @@ import subprocess
 import sys
 import threading
 import time
+import weakref
 from contextlib import ExitStack, suppress
 from functools import cache
 from importlib import import_module
@@ -126,6 +127,8 @@ class _Server:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
             )
+        weakref.finalize(self, self._process.wait)
+        weakref.finalize(self, self._socket.close)  # At exit, the later one comes first.
 
     def ask(self, request, files=()):
         # A socket for each answer, so that no thread or interrupted test leaves one for another.

@@ -1,5 +1,6 @@
 """What tests in every folder need."""
 
+import atexit
 import gc
 import os
 import shutil
@@ -17,6 +18,7 @@ SWITCHD = [sys.executable, "-m", "switchd"]
 MOST_RESERVED_PORTS = 32  # More than one test uses.
 
 _reserved = []
+atexit.register(lambda: [holder.close() for holder in _reserved])
 
 
 def program(name):

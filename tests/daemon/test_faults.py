@@ -186,17 +186,16 @@ def test_a_faulty_plug_in_is_reported_and_replaced(serve, tmp_path, fault):
 def test_if_the_clock_task_dies_so_does_the_process(serve, mosquitto):
     # No input can kill the task, so a fault is planted. The stalled broker holds up the exit.
     planted = (
-        "from switchd.core.optimum.levels import Levels; Levels.send = None\n"
+        "from switchd.daemon.engine.alarm import Alarm; Alarm.ring_within = None\n"
         "from switchd.daemon.transports.mqtt.local import broker; broker.OFFLINE_SECONDS = 60\n"
         "from switchd.cli.main import main; main()"
     )
     broker = mosquitto()
-    daemon = serve(
-        "--mqtt", broker.url, command=[sys.executable, "-c", planted, "serve", "--port", 0]
-    )
+    command = [sys.executable, "-c", planted, "serve", "--port", 0]
+    daemon = serve("--mqtt", broker.url, "--rate", 1, command=command)
     daemon.wait_ready()
     broker.signal(signal.SIGSTOP)
-    daemon.send({"weight": 1, "deadline": 5})
+    daemon.send([{"weight": 1, "deadline": 100}] * 100)
     wait_for(lambda: daemon.http.get("/healthz").status_code == 503)
     broker.signal(signal.SIGCONT)
     assert daemon.process.wait(30) == 1 and "the clock task has stopped" in daemon.stderr
