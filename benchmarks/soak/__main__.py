@@ -13,7 +13,7 @@ from benchmarks.soak.slot_link import SlotLinkRun
 from switchd.version import is_compiled
 
 # Each with its percentage of the packets. A gateway's cost far more than the others'.
-RUNS = {"slot_link": (SlotLinkRun, 55), "byte_link": (ByteLinkRun, 40), "gateway": (GatewayRun, 5)}
+RUNS = {"slot_link": (SlotLinkRun, 60), "byte_link": (ByteLinkRun, 36), "gateway": (GatewayRun, 4)}
 
 
 def result_of(name, packets):

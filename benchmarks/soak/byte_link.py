@@ -1,4 +1,4 @@
-"""UDP, TUN and TCP overload a byte link in both directions, beside an uplink without a store."""
+"""UDP, TUN and TCP fill a byte link in both directions, beside an uplink without a store."""
 
 import operator
 import signal
@@ -14,6 +14,7 @@ from benchmarks.soak.checks import (
     check_clock,
     check_replay,
     limit_files,
+    load_schedulers,
     sizes_of,
     wait_to_drain,
     wait_to_reach,
@@ -22,12 +23,12 @@ from benchmarks.soak.connections import Clients, EchoServer
 from benchmarks.soak.datagrams import WAYS, Datagrams, roomy_peer
 from benchmarks.soak.traffic import Repeating, Stream, counts_of, total
 from tests.gateway.relay import Relay
-from tests.gateway.rig import rule, with_rules
+from tests.gateway.rig import OPEN, rule, with_rules
 from tests.ip.network import ip, namespace
 from tests.servers import Daemon, Mosquitto, MqttClient, assert_books_balance, clock_reading
 from tests.support import wait_for
 
-LINK = {"bandwidth": "20Mbit", "delay": "10ms", "jitter": "5ms", "loss": "0.5%"}
+LINK = {"bandwidth": "40Mbit", "delay": "10ms", "jitter": "5ms", "loss": "0.5%"}
 EFFECTS = {"loss_burst": 4, "duplicate": 0.02, "reorder": 0.02, "corrupt": 0.02}
 SCHEDULERS = "fq-codel", "fifo", "triage", "edf", "codel", "greedy", "wrr", "plan-edf", "outlook"
 RULES = with_rules(rule(weight_per_kb=4, deadline_ms=1500, flow="mqtt"))
@@ -50,7 +51,8 @@ class ByteLinkRun:
             return made
 
         self.folder, self.fault_seconds = folder, fault_seconds
-        local, far = (keep(Mosquitto(folder), "kill") for _ in range(2))
+        settings = f"{OPEN}max_inflight_messages 1000"  # A full window would hold the link down.
+        local, far = (keep(Mosquitto(folder, None, settings), "kill") for _ in range(2))
         self.path, self.server = keep(Relay(far.port), "close"), keep(EchoServer(), "close")
         near_end, self.far_end = (cleanup.enter_context(namespace(make=False)) for _ in "ab")
         target = roomy_peer("127.0.0.2")  # No visitor can take its port there while it is closed.
@@ -64,7 +66,8 @@ class ByteLinkRun:
             env=RULES,
         )
         self.daemon = keep(keep(daemon, "close"), "kill").wait_ready()
-        limit_files(daemon, 100 * MIB)
+        limit_files(daemon, 50 * MIB)
+        load_schedulers(daemon, SCHEDULERS)
         self.first = clock_reading(daemon)
         self.status = self.first.status
 

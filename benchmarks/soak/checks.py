@@ -43,6 +43,12 @@ def limit_files(daemon, size):
     resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (size, size))
 
 
+def load_schedulers(daemon, names):
+    """Use each once, so that the modules that it imports do not pass for growth later."""
+    for name in *names, "mix-r":
+        daemon.change(scheduler=name)
+
+
 def check_replay(recording, status):
     """Return the number of outcomes that were replayed. The status is the port's last."""
     replayed = replay(recording, allow_files=False)

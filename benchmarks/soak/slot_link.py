@@ -17,6 +17,7 @@ from benchmarks.soak.checks import (
     check_clock,
     check_replay,
     limit_files,
+    load_schedulers,
     sizes_of,
     wait_to_reach,
 )
@@ -33,7 +34,8 @@ from tests.servers import (
 from tests.support import faked_wall_clock, wait_for
 
 RATE = 1000
-HTTP_BATCH, MQTT_MESSAGES, PAUSE_SECONDS = 400, 10, 0.015
+HTTP_BATCHES = 1, 200, 3000  # The largest is admitted in turns.
+MQTT_MESSAGES, PAUSE_SECONDS = 15, 0.02
 SCHEDULERS = "edf", "plan-edf", "greedy", "triage", "fifo", "wrr"
 WARM_PACKETS = 250_000  # By then the history, the largest bounded thing, has filled.
 MARKER = '{"id": "%s", "weight": 1, "deadline": 0}'
@@ -62,6 +64,7 @@ class SlotLinkRun:
         cleanup.callback(self.daemon.kill)
         # By packets and not by time, so that it is reached on any machine.
         limit_files(self.daemon, min(50 * MIB, max(MIB // 8, 50 * packets)))
+        load_schedulers(self.daemon, SCHEDULERS)
         self.first = clock_reading(self.daemon)
         self.device = patient_client("device", self.broker.port)
         cleanup.callback(self.device.loop_stop)
@@ -89,12 +92,12 @@ class SlotLinkRun:
             # At QoS 0 nothing is sent again, so a surplus would be the port's.
             self.device.publish("switchd/port0/in/mqtt", text)
         self.mqtt["sent"] += MQTT_MESSAGES
-        batch = self.random.choices(self.packet_texts, k=HTTP_BATCH)
+        batch = self.random.choices(self.packet_texts, k=self.random.choice(HTTP_BATCHES))
         if is_bad := self.random.random() < 0.02:
             batch.append('{"weight": -1}')
         answer = self.daemon.http.post("/v1/packets", content="\n".join(batch))
         assert answer.status_code == (422 if is_bad else 202), answer.text
-        self.http.update({"bad batches": 1} if is_bad else {"sent": HTTP_BATCH})
+        self.http.update({"bad batches": 1} if is_bad else {"sent": len(batch)})
 
     def hold(self):
         time.sleep(self.fault_seconds)
