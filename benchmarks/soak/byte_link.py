@@ -67,7 +67,8 @@ class ByteLinkRun:
         )
         self.daemon = keep(keep(daemon, "close"), "kill").wait_ready()
         limit_files(daemon, 50 * MIB)
-        load_schedulers(daemon, SCHEDULERS)
+        if packets > WARM_PACKETS:
+            load_schedulers(daemon, SCHEDULERS)
         self.first = clock_reading(daemon)
         self.status = self.first.status
 

@@ -7,6 +7,7 @@ from benchmarks.soak.traffic import Stream
 from tests.ip.network import FAR, NEAR, Peer, within
 
 WAYS = "forward", "back"
+VISITORS = 100  # More than the relay remembers, so it forgets each before its next datagram.
 SO_RCVBUFFORCE = 33
 
 
@@ -27,13 +28,14 @@ def waiting_in(peer):
 
 
 class Datagrams:
-    """A stream each way over each of UDP and TUN, and one from senders that come only once."""
+    """A stream each way over each of UDP and TUN, and one from visitors that seldom send."""
 
     def __init__(self, near_end, far_end, target, relay_port):
         self.streams = {
             (name, way): Stream(f"{name} {way}", 600) for name in ("udp", "tun") for way in WAYS
         }
         self._visitors = Stream("visitors", 600)
+        self._visiting = [Peer() for _ in range(VISITORS)]
         self._relay, self._reply_to = ("127.0.0.1", relay_port), None
         self._target, self._client = target, roomy_peer()
         self._near, self._far = within(near_end, roomy_peer, NEAR), within(far_end, roomy_peer, FAR)
@@ -56,12 +58,9 @@ class Datagrams:
                 for _ in range(count):
                     peer.sendto(self.streams[key].next(), address)
         if may_send("udp", "forward"):
-            self._visit()
-
-    def _visit(self):
-        """Send from a new port, for which the relay has to forget another sender."""
-        with Peer() as visitor:
-            visitor.sendto(self._visitors.next(), self._relay)
+            self._visiting[self._visitors.sent % VISITORS].sendto(
+                self._visitors.next(), self._relay
+            )
 
     def receive(self):
         for data, sender in waiting_in(self._target) if self._target else ():
@@ -86,5 +85,7 @@ class Datagrams:
         self._target = roomy_peer(*address)
 
     def close(self):
-        for peer in filter(None, (self._target, self._client, self._near, self._far)):
+        for peer in filter(
+            None, (self._target, self._client, self._near, self._far, *self._visiting)
+        ):
             peer.close()

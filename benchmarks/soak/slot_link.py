@@ -64,7 +64,8 @@ class SlotLinkRun:
         cleanup.callback(self.daemon.kill)
         # By packets and not by time, so that it is reached on any machine.
         limit_files(self.daemon, min(50 * MIB, max(MIB // 8, 50 * packets)))
-        load_schedulers(self.daemon, SCHEDULERS)
+        if packets > WARM_PACKETS:
+            load_schedulers(self.daemon, SCHEDULERS)
         self.first = clock_reading(self.daemon)
         self.device = patient_client("device", self.broker.port)
         cleanup.callback(self.device.loop_stop)
