@@ -57,17 +57,17 @@ class Evaluator:
         self._make = make
         self.steps = 0
 
-    def exact(self, rows: Sequence[Row], most_courses: int) -> Expectation | None:
-        """Return the exact expectation; None if the draws can fall in over `most_courses` ways."""
+    def exact(self, rows: Sequence[Row], most_paths: int) -> Expectation | None:
+        """Return the exact expectation; None if the draws can fall in over `most_paths` ways."""
         waiting: list[list[int]] = [[]]
         terms: list[float] = []
         while waiting:
-            if len(terms) + len(waiting) > most_courses:
+            if len(terms) + len(waiting) > most_paths:
                 return None
-            terms.append(self._course(rows, waiting.pop(), waiting))
+            terms.append(self._follow(rows, waiting.pop(), waiting))
         return Expectation(fsum(terms))
 
-    def _course(self, rows: Sequence[Row], path: list[int], others: list[list[int]]) -> float:
+    def _follow(self, rows: Sequence[Row], path: list[int], others: list[list[int]]) -> float:
         """Play the draws of `path`, then first choices. Returns probability times gain."""
         depth, probability = 0, 1.0
 
@@ -93,13 +93,13 @@ class Evaluator:
         gains = [self._play(rows, Port(self._make(), seed=seed)) for seed in seeds]
         return Expectation(mean(gains), mean_interval(gains))
 
-    def confirmed(self, rows: Sequence[Row], most_courses: int, runs: int) -> Expectation:
+    def confirmed(self, rows: Sequence[Row], most_paths: int, runs: int) -> Expectation:
         """Return the exact expectation if ordinary runs bear it out, and else their estimate.
 
         They do not if the rule has a source of chance, or a memory of its draws, that `choose` and
         `decided` do not show.
         """
-        exact = self.exact(rows, most_courses)
+        exact = self.exact(rows, most_paths)
         sampled = self.sampled(rows, range(runs))
         if exact is None or sampled.interval is None:
             return sampled

@@ -5,7 +5,7 @@ from switchd.lab.adversaries.expectation import Row
 
 
 class Outcome(NamedTuple):
-    """The two sides' gains, and the ratio to which the game holds the schedulers `holds_for`."""
+    """A game's result. `bound` is the ratio that it forces on the schedulers in `holds_for`."""
 
     adversary_gain: float
     scheduler_gain: float

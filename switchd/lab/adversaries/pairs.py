@@ -6,25 +6,25 @@ from math import fsum
 
 from switchd.core.guarantee import PHI
 from switchd.lab.adversaries.outcome import Outcome
-from switchd.lab.adversaries.table import Round, Table, expectations
+from switchd.lab.adversaries.play import Play, Round, expectations
 from switchd.lab.simulation import optimum
 
 
-def _until_heavy(scheduler: str, x: list[float], answer: Callable[[Table], float]) -> Round:
+def _until_heavy(scheduler: str, x: list[float], answer: Callable[[Play], float]) -> Round:
     """Play until a heavy packet is sent, or else end with the packet (x[-1], 1).
 
     `answer` gives the adversary's gain.
     """
     slots = len(x) - 1
 
-    def one_round(seed: int) -> Iterator[tuple[float, float, Table]]:
+    def one_round(seed: int) -> Iterator[tuple[float, float, Play]]:
         for stop in range(slots + 1):
-            table = Table(scheduler, seed * (slots + 1) + stop)
+            play = Play(scheduler, seed * (slots + 1) + stop)
             for slot in range(min(stop + 1, slots)):
-                table.pair(x[slot], x[slot + 1], sends_heavy=slot == stop)
-            if table.probability:
-                table.finish(x[-1] if stop == slots else None)
-                yield table.probability, answer(table), table
+                play.pair(x[slot], x[slot + 1], sends_heavy=slot == stop)
+            if play.probability:
+                play.finish(x[-1] if stop == slots else None)
+                yield play.probability, answer(play), play
 
     return one_round
 
@@ -53,7 +53,7 @@ def golden_ratio(k: int) -> float:
 
 def golden(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
     q = golden_ratio(n)
-    game = _until_heavy(scheduler, golden_weights(n, q), lambda table: optimum(table.released))
+    game = _until_heavy(scheduler, golden_weights(n, q), lambda play: optimum(play.released))
     # It sees each draw and then schedules in hindsight, so chance is of no help against it.
     return Outcome(*expectations(game, steps, seed), q, "deterministic schedulers")
 
@@ -61,11 +61,11 @@ def golden(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
 def adaptive(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
     x = [2.0**t for t in range(n + 1)]
 
-    def answer(table: Table) -> float:
+    def answer(play: Play) -> float:
         """Return the gain of an adversary that sends the packet less likely to be sent."""
-        light_odds = table.light_odds
+        light_odds = play.light_odds
         sent = [x[slot + (p >= 0.5)] for slot, p in enumerate(light_odds)]
-        more_is_left = light_odds[-1] < 0.5 or len(table.released) > 2 * len(sent)
+        more_is_left = light_odds[-1] < 0.5 or len(play.released) > 2 * len(sent)
         return fsum(sent) + more_is_left * x[len(sent)]
 
     gains = expectations(_until_heavy(scheduler, x, answer), steps, seed)
@@ -73,13 +73,13 @@ def adaptive(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
 
 
 def oblivious(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
-    def one_round(seed: int) -> Iterator[tuple[float, float, Table]]:
+    def one_round(seed: int) -> Iterator[tuple[float, float, Play]]:
         for length, ends_heavy in product(range(1, n + 2), (False, True)):
-            table, slots = Table(scheduler, seed * (n + 2) + length), min(length, n)
+            play, slots = Play(scheduler, seed * (n + 2) + length), min(length, n)
             for slot in range(slots):
-                table.pair(2.0**slot, 2.0 ** (slot + 1), ends_heavy if slot == slots - 1 else None)
-            table.finish(2.0**n if length > n else None)
-            yield 2.0**-slots * table.probability, optimum(table.released), table
+                play.pair(2.0**slot, 2.0 ** (slot + 1), ends_heavy if slot == slots - 1 else None)
+            play.finish(2.0**n if length > n else None)
+            yield 2.0**-slots * play.probability, optimum(play.released), play
 
     gains = expectations(one_round, steps, seed)
     return Outcome(*gains, (5 * n / 2 + 1) / (2 * n + 1), "every scheduler")

@@ -17,8 +17,8 @@ from switchd.schedulers.registry import create_scheduler, scheduler_factory
 
 ROUNDS = 8  # The last two go on from the best input so far.
 HEAT = 0.03  # A round's first temperature, in the logarithm of the ratio.
-MOST_COURSES = 32  # Ways for the draws to fall that are followed while searching.
-FINAL_COURSES, FINAL_RUNS = 2000, 400
+MOST_PATHS = 32  # Ways for the draws to fall that are followed while searching.
+FINAL_PATHS, FINAL_RUNS = 2000, 400
 ROUNDING = 1e-9
 
 
@@ -39,9 +39,9 @@ class _Search:
 
     def judge(self, rows: list[Row]) -> _Found:
         self.tried += 1
-        exact = self.evaluator.exact(rows, MOST_COURSES)
+        exact = self.evaluator.exact(rows, MOST_PATHS)
         seed = self._random.getrandbits(32)
-        gain = (exact or self.evaluator.sampled(rows, range(seed, seed + MOST_COURSES))).gain
+        gain = (exact or self.evaluator.sampled(rows, range(seed, seed + MOST_PATHS))).gain
         found = _Found(log(optimum(trace_of(rows)) / max(gain, 1e-3)), exact is not None, rows)
         if found.score > self.best.setdefault(found.is_exact, found).score + ROUNDING:
             self.best[found.is_exact] = found
@@ -123,7 +123,7 @@ def worst_of(scheduler: str, candidates: list[list[Row]]) -> tuple[list[Row], di
     def measure(rows: list[Row]) -> tuple[Expectation, float, list[Row]]:
         scale = max(1, len(rows) * len(candidates) // 20)  # Long inputs get fewer runs.
         runs = max(2, FINAL_RUNS // scale)
-        expected = evaluator.confirmed(rows, max(1, FINAL_COURSES // scale), runs)
+        expected = evaluator.confirmed(rows, max(1, FINAL_PATHS // scale), runs)
         return expected, optimum(trace_of(rows)), rows
 
     def share(result: tuple[Expectation, float, list[Row]]) -> float:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from switchd.lab.adversaries.expectation import Row
 from switchd.lab.adversaries.outcome import Outcome
-from switchd.lab.adversaries.table import Table, expectations
+from switchd.lab.adversaries.play import Play, expectations
 from switchd.lab.simulation import optimum
 from switchd.schedulers.switch import RATIO
 
@@ -42,21 +42,21 @@ def two_uniform(scheduler: str, n: int, steps: int, seed: int) -> Outcome:
     q = forced_ratio(n)
     weights = offers(q, n) or []
 
-    def one_round(seed: int) -> Iterator[tuple[float, float, Table]]:
+    def one_round(seed: int) -> Iterator[tuple[float, float, Play]]:
         for stop in range(len(weights) + 1):
-            table = Table(scheduler, seed * (len(weights) + 1) + stop)
-            _two(table, 1.0)
+            play = Play(scheduler, seed * (len(weights) + 1) + stop)
+            _two(play, 1.0)
             for index, weight in enumerate(weights[: stop + 1]):
-                table.offer(weight, sends_heavy=index == stop)
+                play.offer(weight, sends_heavy=index == stop)
                 if index % 2 and index != stop:
-                    _two(table, weight)
-            if table.probability:
-                table.finish(None)
-                yield table.probability, optimum(table.released), table
+                    _two(play, weight)
+            if play.probability:
+                play.finish(None)
+                yield play.probability, optimum(play.released), play
 
     return Outcome(*expectations(one_round, steps, seed), q, "deterministic schedulers")
 
 
-def _two(table: Table, weight: float) -> None:
-    table.release(weight, 2)
-    table.offer(weight, sends_heavy=None)
+def _two(play: Play, weight: float) -> None:
+    play.release(weight, 2)
+    play.offer(weight, sends_heavy=None)

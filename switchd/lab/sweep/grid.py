@@ -1,4 +1,4 @@
-"""A sweep file."""
+"""The model of a sweep file, which checks its keys and values."""
 
 from math import prod
 from pathlib import Path

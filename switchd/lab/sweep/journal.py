@@ -32,7 +32,7 @@ class Journal:
             file.write(b"\n" + json.dumps({"key": key, "row": row}).encode())
 
     def owns(self, file: Path) -> bool:
-        """Whether this sweep wrote the file, and so may write it again."""
+        """Say whether this sweep wrote the file, and so may write it again."""
         return self._file_key(file) in self.rows
 
     def claim(self, file: Path) -> None:

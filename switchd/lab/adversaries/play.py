@@ -20,7 +20,7 @@ from switchd.lab.estimates import mean
 from switchd.schedulers.registry import create_scheduler
 
 
-class Table:
+class Play:
     """One play of a game, with the scheduler's gain and all that was released."""
 
     def __init__(self, scheduler: str, seed: int) -> None:
@@ -42,7 +42,7 @@ class Table:
         self.offer(heavy, sends_heavy)
 
     def offer(self, heavy: float, sends_heavy: bool | None) -> None:
-        """Release a packet that could wait, and play the slot: steered, unless that is None."""
+        """Release a packet that could wait, and play the slot. `sends_heavy` may force the pick."""
         self._heavy, self._sends_heavy = self.release(heavy, 2), sends_heavy
         if self.port.decision() != self.port.decision():
             raise SchedulerError(OWN_DRAWS)
@@ -73,22 +73,22 @@ class Table:
         return allowed or odds
 
 
-Round = Callable[[int], Iterator[tuple[float, float, Table]]]
+Round = Callable[[int], Iterator[tuple[float, float, Play]]]
 
 
 def expectations(
     one_round: Round, steps: int, seed: int
 ) -> tuple[float, float, Callable[[], list[list[Row]]]]:
-    """Repeat a round of (probability, adversary's gain, table) for about `steps` slots."""
+    """Repeat a round of (probability, adversary's gain, play) for about `steps` slots."""
     theirs, ours = [], []
     traces: dict[tuple[Row, ...], None] = {}
     for number in count():
         plays = list(one_round(seed + number))
-        was_random = any(table.was_random for *_, table in plays)
+        was_random = any(play.was_random for *_, play in plays)
         theirs.append(fsum(p * gain for p, gain, _ in plays))
-        ours.append(fsum(p * table.gain for p, _, table in plays))
-        traces |= {tuple(table.released): None for p, _, table in plays if p}
-        steps -= sum(table.port.slot for *_, table in plays)
+        ours.append(fsum(p * play.gain for p, _, play in plays))
+        traces |= {tuple(play.released): None for p, _, play in plays if p}
+        steps -= sum(play.port.slot for *_, play in plays)
         if steps <= 0 or not was_random:
             break
     return mean(theirs), mean(ours), lambda: [list(trace) for trace in traces]
