@@ -12,13 +12,13 @@ class SchedulerError(RuntimeError):
 
 
 def quote(value: object, limit: int = 60) -> str:
-    """Users' text for a message: short, and with control characters escaped."""
+    """Quote a user's text for a message, shortened and with control characters escaped."""
     text = repr(value[: limit + 1] if isinstance(value, str | bytes) else value)
     return text if len(text) <= limit + 2 else text[: limit + 1] + "…"
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    """The message for a name that is not known, with the nearest one that is."""
+    """Return the message for a name that is not known, with the nearest one that is."""
     from difflib import get_close_matches
 
     names = list(known)

@@ -16,7 +16,7 @@ class InputClass(NamedTuple):
     weights: int | None = None  # There are at most this many different weights.
 
     def includes(self, trace: "InputClass") -> bool:
-        """Whether a trace, given by the narrowest class that it falls in, is in this class."""
+        """Say whether a trace, given by the narrowest class that it falls in, is in this class."""
         return (
             _within(trace.bounded, self.bounded)
             and _within(trace.weights, self.weights)
@@ -50,7 +50,7 @@ class Guarantee(NamedTuple):
 
 
 def share_and_ratio(gain: float, best: float) -> tuple[float, float | None]:
-    """The ratio is None where it would be infinite."""
+    """Return gain / best and its inverse, which is None where it would be infinite."""
     if isclose(gain, best, rel_tol=1e-11):  # The same weights, summed in another order.
         return 1.0, 1.0
     return gain / best, best / gain if gain and best / gain < inf else None

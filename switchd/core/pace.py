@@ -11,9 +11,10 @@ STEPS: Final = 32  # Such as picks and drops, between two calls of `is_turn_over
 @final
 @mypyc_attr(serializable=True)
 class Pace:
-    """If a driver sets `is_turn_over`, `run_until` may return with `is_mid_slot` set.
+    """Counts the steps of a slot, and stops the work when the driver's turn is over.
 
-    Its owner can be read in that state, but not changed until further calls have finished the slot.
+    If a driver sets `is_turn_over`, `run_until` may return with `is_mid_slot` set. The port can
+    then be read, but not changed until further calls have finished the slot.
     """
 
     def __init__(self) -> None:

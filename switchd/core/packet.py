@@ -210,7 +210,7 @@ def _as_tuple(value: Any) -> Any:
 
 
 def density_of(weight: float, size: int) -> float:
-    """weight / size, rounded to 32 bits by Veltkamp's method.
+    """Return weight / size, rounded to 32 bits by Veltkamp's method.
 
     Packets weighed by the kilobyte must tie, whatever the last bits of each quotient are.
     """
@@ -221,7 +221,7 @@ def density_of(weight: float, size: int) -> float:
 
 
 def size_on_link(size: int, overhead: int, mtu: int, header: int) -> int:
-    """The bytes that a packet takes, with the overhead and with a header on each piece."""
+    """Return the bytes that a packet takes, with the overhead and with a header on each piece."""
     size += overhead
     return size + header * max(1, -(-size // (mtu - header))) if header else size
 
@@ -239,10 +239,10 @@ def part_of(packet: Packet, expires: int, number: int, remaining: int) -> Packet
 
 
 def checked_size(size: Any, overhead: int | None) -> int:
-    """`overhead` is None on a slot link. A packet of a byte link takes one byte at least."""
+    """Return a size as an int, or raise InputError. `overhead` is None on a slot link."""
     if size is None:
         raise InputError("a packet needs a size on a link with a bandwidth")
-    least = 1 if overhead == 0 else 0
+    least = 1 if overhead == 0 else 0  # On a byte link, a packet takes one byte at least.
     with suppress(TypeError, ValueError, OverflowError):
         if not isinstance(size, bool) and least <= int(size) == size <= MAX_SIZE:
             return int(size)
@@ -262,7 +262,7 @@ def check_every(every: Any) -> None:
 
 
 def checked_numbers(weight: Any, deadline: Any) -> tuple[float, int]:
-    """Whole weights and the like of numpy's numbers are welcome; text and booleans are not."""
+    """Convert a weight and a deadline from any kind of number, or raise InputError."""
     with suppress(TypeError, ValueError, OverflowError):
         if not isinstance(weight, bool) and not isinstance(deadline, bool):
             whole = int(deadline)

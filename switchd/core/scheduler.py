@@ -47,14 +47,14 @@ class Scheduler:
     _draws_alone: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A class with its own `choose` is a new rule: its parent's draw and proofs are not its."""
+        """Keep a class with its own `choose` from inheriting its parent's draw and guarantees."""
         super().__init_subclass__(**options)
         if "choose" in vars(cls):
             for name in {"draw", "guarantees", "other_guarantees", "holds_back"} - vars(cls).keys():
                 setattr(cls, name, getattr(Scheduler, name))
 
     def choose(self, buffer: Buffer) -> Choice:
-        """A pending packet, None to send nothing, a `Drop`, a `Mark`, or a mapping to chances.
+        """Return a pending packet, None to idle, a `Drop`, a `Mark`, or a mapping to chances.
 
         This must change nothing: it is also called just to look. The buffer is never empty.
         """
@@ -70,17 +70,17 @@ class Scheduler:
         return random.choices(picks, list(odds.values()))[0]
 
     def admitted(self, packet: Packet) -> None:
-        """The packet is now pending. A scheduler that takes over a port hears of all of them."""
+        """Note a packet that is now pending. A scheduler that takes over hears of all of them."""
 
     def decided(self, buffer: Buffer, packet: Packet | None) -> None:
-        """The packet, still in the buffer, is about to leave it; None if the slot stays idle."""
+        """Note the packet that is about to leave the buffer; None if the slot stays idle."""
 
     def resumed(self, rest: Packet) -> None:
-        """A piece of the packet last decided has gone, and this rest of it is pending."""
+        """Note that a piece of the packet last decided has gone, and this rest is pending."""
         self.admitted(rest)
 
     def dropped(self, packet: Packet) -> None:
-        """A pending packet has left the buffer unsent."""
+        """Note that a pending packet has left the buffer unsent."""
 
     def _prepare_pick(self, buffer: Buffer) -> bool:
         """Do a little of the work that the next pick would do at once. True if more is left."""
@@ -88,13 +88,13 @@ class Scheduler:
 
 
 def hook(scheduler: Scheduler, name: str) -> Callable[..., None] | None:
-    """The method, or None if it is the base class's, which is not worth a call."""
+    """Return a scheduler's method, or None if it is the base class's, which does nothing."""
     method: Callable[..., None] = getattr(scheduler, name)
     return None if getattr(method, "__func__", None) is getattr(Scheduler, name) else method
 
 
 def distribution(choice: Any, buffer: Buffer) -> dict[Any, float]:
-    """Any answer of `choose` as positive probabilities. Nonsense raises SchedulerError."""
+    """Turn any answer of `choose` into positive probabilities, or raise SchedulerError."""
     odds = choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)]
     for pick, probability in odds:
         packet = pick.packet if isinstance(pick, (Drop, Mark)) else pick

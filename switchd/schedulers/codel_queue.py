@@ -37,19 +37,19 @@ class Control:
         self.dropping, self.after = dropping, after
 
     def on_empty(self) -> "Control":
-        """The state once the queue has been found empty."""
+        """Return the state once the queue has been found empty."""
         dropping = self.after == "first drop"
         return Control(None, self.drop_next, self.count, self.last_count, dropping)
 
     def on_mark(self, interval: float) -> "Control":
-        """The state once the head is marked and sent in place of a drop, which ends the loop."""
+        """Return the state once the head is marked in place of a drop, which ends the loop."""
         drop_next = self.drop_next
         if self.after == "drop":
             drop_next += interval / sqrt(self.count)
         return Control(self.first_above, drop_next, self.count, self.last_count, True)
 
     def on_packet(self, now: int, is_above: bool, interval: float) -> "Control":
-        """The state once the head is taken. Its `after` tells whether to send or drop it."""
+        """Return the state once the head is taken. Its `after` tells whether to send or drop it."""
         first_above, drop_next, after = self.first_above, self.drop_next, self.after
         count, last_count = self.count, self.last_count
         may_drop = is_above and first_above is not None and now >= first_above
@@ -108,7 +108,7 @@ class Settings:
         self._slot_seconds = self._target = self._interval = 0.0
 
     def judge(self, queue: Queue, backlog: int, buffer: Buffer) -> tuple[Verdict, Control]:
-        """What to do with the head, and the state after. `backlog` is the bytes of all queues."""
+        """Return the verdict on the head, and the next state. `backlog` is all queues' bytes."""
         head = queue.head()
         if head.whole is not head:  # It was let through when its first piece went.
             return head, queue.control

@@ -47,7 +47,7 @@ class History:
             heappop(arrivals)
 
     def context(self) -> list[int]:
-        """How many packets came in this slot, in the one before, and so on."""
+        """Count the packets that came in this slot, in the one before, and so on."""
         return [
             len(self.slots[-back]) if back <= len(self.slots) else 0
             for back in range(1, CONTEXT + 1)
@@ -88,7 +88,7 @@ class Forecast:
         return free_slots(takers, length, horizon).copy()
 
     def free_slots(self, context: list[int], thetas: Floats, spans: Ints) -> Ints:
-        """[scenario, θ, span]: how many of the next `span` slots are left free."""
+        """Count the free slots among the next `span`, by [scenario, θ, span]."""
         distance = ((self._contexts - np.sqrt(context)) ** 2 * _FADE).sum(axis=1)
         nearest = np.argsort(distance + self._staleness, kind="stable")[:SCENARIOS]
         free = self._free[nearest][:, :, np.minimum(spans, self.horizon)]
@@ -99,7 +99,10 @@ class Forecast:
 
 
 def _levels(weights: Floats, slots: int) -> tuple[Floats, Floats]:
-    """Level k stands for each θ up to edges[k], and holds the packets of floors[k] or more."""
+    """Return the levels' edges and floors.
+
+    Level k stands for each θ up to edges[k], and holds the packets of floors[k] or more.
+    """
     distinct = np.unique(weights)
     if len(distinct) <= LEVELS:
         return distinct, np.append(distinct, np.inf)

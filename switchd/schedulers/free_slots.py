@@ -30,7 +30,7 @@ def takers_of(packets: list[tuple[int, int, float]], floor: float, end: int) -> 
 
 
 def free_slots(takers: list[list[int]], moments: int, horizon: int) -> Ints:
-    """[moment, level, span]: how many of the next slots are free, from the takers of each level."""
+    """Count the free slots by [moment, level, span], from the takers of each level."""
     arrivals, times = np.array(takers, np.int16), np.arange(moments, dtype=np.int16)
     free = np.zeros((horizon + 1, len(takers), moments), np.int16)
     for span in range(1, horizon + 1):

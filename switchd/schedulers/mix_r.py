@@ -9,7 +9,7 @@ ALMOST_ONE = 1 - 1e-12  # A probability under the difference is rounding, not a 
 
 
 def ratio_for(n: int) -> float:
-    """Mix-R's ratio if no slot gives more than n packets a positive probability."""
+    """Return Mix-R's ratio if no slot gives more than n packets a positive probability."""
     return 1 / (1 - (1 - 1 / n) ** n)
 
 
@@ -31,19 +31,19 @@ def chain_odds(
 
 
 def last_with_a_chance(buffer: Buffer) -> Packet:
-    """The paper's hₙ: the lightest packet that Mix-R might send."""
+    """Return the paper's hₙ, the lightest packet that Mix-R might send."""
     return buffer.chain_at(ALMOST_ONE)
 
 
 def probability_of(packet: Packet, buffer: Buffer) -> float:
-    """Of one chain packet, without walking the chain."""
+    """Return Mix-R's probability for one chain packet, without walking the chain."""
     lighter = buffer.heaviest_expiring(by=packet.expires - 1)
     share = 1 if lighter is None else 1 - lighter.density / packet.density
     return max(0, min(share, 1 - buffer.chain_mass(packet)))
 
 
 def expected_gain(buffer: Buffer) -> float:
-    """Σ pᵢwᵢ. The sum telescopes, since pᵢwᵢ = wᵢ − wᵢ₊₁ above hₙ."""
+    """Return Σ pᵢwᵢ. The sum telescopes, since pᵢwᵢ = wᵢ − wᵢ₊₁ above hₙ."""
     last = last_with_a_chance(buffer)
     return buffer.heaviest().density - last.density * buffer.chain_mass(last)
 

@@ -72,7 +72,7 @@ class PlanM(Scheduler):
         plan.advance(plan.slot + 1)
 
     def _leap(self, p: Packet) -> list[tuple[Packet, float, int]]:
-        """Each packet to change, with its new working weight and expiry."""
+        """List each packet to change, with its new working weight and expiry."""
         plan, changes, gamma = self.plan, [], inf
         if rho := plan.substitute(p):
             changes.append((rho, plan.min_weight(rho.expires), rho.expires))

@@ -36,7 +36,7 @@ def load(path: Path) -> ModuleType:
 
 
 def place_of(error: BaseException) -> str:
-    """For the end of a message: the last line of a plug-in that the error passed, if any."""
+    """Name the last line of a plug-in that the error passed, if any, to end a message with."""
     places = [
         (frame.f_code.co_filename, line)
         for frame, line in walk_tb(error.__traceback__)
@@ -48,7 +48,7 @@ def place_of(error: BaseException) -> str:
 
 
 def digests(path: Path) -> list[str]:
-    """The SHA-256 of the file, then of each neighbour that an import statement could reach."""
+    """Return the SHA-256 of the file, then of each neighbour that an import could reach."""
     files = [path.resolve()]
     found = []
     for file in files:  # The list grows as it is read.
@@ -78,7 +78,7 @@ def _imports(source: bytes) -> Iterator[tuple[str, int, list[str]]]:
 
 
 def _start(name: str, level: int, importer: Path, home: Path) -> Path | None:
-    """The folder in which an import begins, or None if it is not of a neighbour."""
+    """Return the folder in which an import begins, or None if it is not of a neighbour."""
     if level:
         folders = importer.parents
         inside = level <= len(folders) and folders[level - 1].is_relative_to(home)
@@ -94,7 +94,7 @@ def _start(name: str, level: int, importer: Path, home: Path) -> Path | None:
 
 
 def _find(folder: Path, name: str) -> Path | None:
-    """The source of a module or package, or a plain folder."""
+    """Return the source of a module or package, or a plain folder."""
     for file in (folder / name / "__init__.py", folder / f"{name}.py"):
         if file.is_file():
             return file
@@ -102,7 +102,7 @@ def _find(folder: Path, name: str) -> Path | None:
 
 
 def _along(folder: Path, parts: Sequence[str]) -> Iterator[Path]:
-    """What each part of a dotted name stands for, as far as they exist."""
+    """Yield the file or folder for each part of a dotted name, as far as they exist."""
     for part in parts:
         if (found := _find(folder, part)) is None:
             return

@@ -57,18 +57,18 @@ PLUG_IN_FILE = re.compile(r"(?:\b[A-Za-z]:(?=[\\/]))?[^:=(,]+\.py(?=:)")
 
 
 def plug_in_files(spec: str) -> list[str]:
-    """The files that creating this scheduler would run."""
+    """Return the files that creating this scheduler would run."""
     return PLUG_IN_FILE.findall(spec)
 
 
 def plug_in_digests(spec: str, folder: Path) -> list[str]:
-    """Digests of those files, found from this folder, and of the neighbours that they import."""
+    """Return digests of a scheduler's files, found from this folder, and of their neighbours."""
     files = (folder / Path(file).expanduser() for file in plug_in_files(spec))
     return [digest for file in files for digest in plug_ins.digests(file)]
 
 
 def scheduler_names() -> list[str]:
-    """The built-in names, then those of installed packages."""
+    """Return the built-in names, then those of installed packages."""
     from importlib.metadata import entry_points
 
     return [*BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names - BUILT_IN.keys())]
@@ -90,12 +90,12 @@ def scheduler_class(name: str) -> type[Scheduler]:
 
 
 def create_scheduler(spec: str = DEFAULT_SCHEDULER, *, allow_files: bool = True) -> Scheduler:
-    """A fresh scheduler, from the text that `--scheduler` takes."""
+    """Make a fresh scheduler from the text that `--scheduler` takes."""
     return scheduler_factory(spec, allow_files=allow_files)()
 
 
 def scheduler_factory(spec: str, *, allow_files: bool = True) -> Callable[[], Scheduler]:
-    """For many fresh schedulers of one kind: the text is read, and its files are run, only once."""
+    """Return a function that makes fresh schedulers. Their files are run only once."""
     if len(spec) > MAX_SPEC_LENGTH:
         raise InputError(f"a scheduler is written in at most {MAX_SPEC_LENGTH} characters")
     return _factory(spec, allow_files, depth=0)

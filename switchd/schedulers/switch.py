@@ -34,7 +34,7 @@ PIECES = ((RATIO, 1.0), (_ALPHA_2, _BETA_2), (_ALPHA_1, _BETA_1), (2 * (RATIO - 
 
 
 def potential(a: float, d: float) -> float:
-    """Φ: how far the optimum can still get ahead of RATIO times our gain, if we hold a and it d."""
+    """Return Φ, how far the optimum can still outrun RATIO times our gain if we hold a and it d."""
     return max(beta * d - alpha * a for alpha, beta in PIECES)
 
 
@@ -72,7 +72,7 @@ class Switch(Scheduler):
         return u if keeping <= potential(weight_of(c), d) - RATIO * b.weight else b
 
     def _look(self, slot: int) -> tuple[Packet | None, Packet | None, float]:
-        """The two heaviest that could wait (on 2-uniform input, arrivals), and the new d."""
+        """Return the two heaviest that could wait (on 2-uniform input, arrivals), and the new d."""
         heaviest = _TWO_HEAVIEST.over(self._pending.expiring(after=slot + 1)) or []
         b, c = [*heaviest, None, None][:2]
         d = self._d if slot == self._d_slot else 0.0

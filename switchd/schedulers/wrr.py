@@ -7,7 +7,7 @@ from switchd.core.scheduler import Scheduler
 
 
 def _cost(packet: Packet) -> float:
-    """What the packet's next piece costs, in virtual time."""
+    """Return what the packet's next piece costs, in virtual time."""
     return packet.piece / packet.whole.density
 
 

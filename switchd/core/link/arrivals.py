@@ -20,7 +20,7 @@ def is_in_time(packet: Packet, latency: int, start_of: Callable[[int], int]) -> 
 
 
 def percentiles(counts: Mapping[int, int], shares: Sequence[float]) -> list[int | None]:
-    """For each share, the least value that at least so many of the counted ones do not exceed."""
+    """Return for each share the least value that so many of the counted ones do not exceed."""
     values = sorted(counts)
     reached = list(accumulate(counts[value] for value in values))
     return [values[bisect_left(reached, s * reached[-1])] if values else None for s in shares]

@@ -33,12 +33,12 @@ def checked_rate(bits_per_second: Any) -> float:
 
 
 def whole_numbers(most: int) -> MutableSequence[int]:
-    """An empty sequence for numbers up to `most`. An array takes a fifth of a list's memory."""
+    """Make an empty sequence for numbers up to `most`: an array if it can, to save memory."""
     return array("q") if most < 2**63 else []
 
 
 class Bandwidth(ABC):
-    """Immutable. Two that offer the same in the same way are equal."""
+    """The bytes that a link offers over time. It is immutable, and compares by value."""
 
     rate: float  # The mean, in bit/s.
     varies = True
@@ -48,26 +48,26 @@ class Bandwidth(ABC):
 
     @abstractmethod
     def bytes_by(self, time: int) -> int:
-        """The bytes offered before this time."""
+        """Return the bytes offered before this time."""
 
     @abstractmethod
     def time_of(self, count: int) -> int | None:
-        """The least time at which `bytes_by` reaches `count`; None if it never does."""
+        """Return the least time at which `bytes_by` reaches `count`; None if it never does."""
 
     @abstractmethod
     def as_json(self) -> dict[str, Any]:
-        """All that `bandwidth_from_json` needs to make it again."""
+        """Return all that `bandwidth_from_json` needs to make it again."""
 
     def rate_at(self, time: int) -> float:
-        """The bit/s at about this time, for display."""
+        """Return the bit/s at about this time, for display."""
         return self.rate
 
     def is_down_at(self, time: int) -> bool:
-        """Whether it is in an outage at this time."""
+        """Say whether it is in an outage at this time."""
         return not self.rate_at(time)
 
     def wire_at(self, time: int) -> tuple[int | None, float | None]:
-        """The delay and the loss at this time, where the source gives them."""
+        """Return the delay and the loss at this time, where the source gives them."""
         return None, None
 
     def __eq__(self, other: object) -> bool:
@@ -101,7 +101,7 @@ class SteadyBandwidth(Bandwidth):
 
 
 class MahimahiBandwidth(Bandwidth):
-    """Each entry offers 1,504 bytes in that millisecond. After the last, the trace starts again."""
+    """A Mahimahi trace, which loops. Each entry offers 1,504 bytes in that millisecond."""
 
     def __init__(self, milliseconds: Sequence[int]) -> None:
         self._times = times = milliseconds[:] if type(milliseconds) is array else list(milliseconds)
@@ -136,7 +136,10 @@ class MahimahiBandwidth(Bandwidth):
 
 
 class LoggedBandwidth(Bandwidth):
-    """Each row holds until the next, and the last as long as the one before it. Then it loops."""
+    """A log of rates, which loops.
+
+    Each row holds until the next, and the last for as long as the one before it.
+    """
 
     start: tuple[int, str] | None = None  # The date of its first row, as `Trace.start` has it.
 
@@ -179,7 +182,7 @@ class LoggedBandwidth(Bandwidth):
         return list(accumulate(map(mul, self._rates, spans), initial=0))
 
     def changes(self, slot: int | Fraction) -> tuple[Sequence[int], Sequence[int], int]:
-        """The slots in which the rate changes, its thousandths of a bit/s, and a loop's slots.
+        """Return the slots in which the rate changes, the rates in 0.001 bit/s, and the period.
 
         A change holds from the beginning of the slot in which it comes, as on a live port.
         """

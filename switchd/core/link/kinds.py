@@ -51,11 +51,11 @@ class Link(ABC):
         return HEADER_BYTES[self.carried_by]
 
     def size_of(self, payload: int) -> int:
-        """The bytes that a packet of this size takes on the link."""
+        """Return the bytes that a packet of this size takes on the link."""
         return size_on_link(payload, self.overhead, self.mtu, self.header)
 
     def payload_of(self, size: int) -> int:
-        """The size that a packet was given, if it takes so many bytes on the link."""
+        """Return the size that a packet was given, if it takes so many bytes on the link."""
         return size - self.header * -(-size // self.mtu) - self.overhead
 
     @property
@@ -64,7 +64,7 @@ class Link(ABC):
 
     @abstractmethod
     def supply(self, start: int = 0) -> Supply:
-        """What the link offers if its own time 0 is the beginning of slot `start`."""
+        """Return what the link offers if its own time 0 is the beginning of slot `start`."""
 
     @abstractmethod
     def with_bandwidth(self, bandwidth: Bandwidth) -> "Link": ...
@@ -182,7 +182,7 @@ class ByteLink(Link):
 
 
 class LinkChange(NamedTuple):
-    """What holds from the beginning of `slot`. None leaves a setting as it is."""
+    """A change of the link from the beginning of `slot`. None leaves a setting as it is."""
 
     slot: int
     bandwidth: Bandwidth | None = None

@@ -9,8 +9,9 @@ from switchd.core.packet import Packet
 
 
 class Resender:
-    """Draws by a wire's loss and corruption, with generators of its own, so a shadow can have one.
+    """Draws which pieces are lost or damaged, at a wire's rates.
 
+    It has generators of its own, so that a shadow can have one too.
     `rounds` is how often the unluckiest piece of the packet last transmitted was lost.
     """
 

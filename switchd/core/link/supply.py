@@ -31,14 +31,14 @@ class Supply:
 
     @abstractmethod
     def before(self, slot: int) -> int:
-        """The number of bytes before this slot, which is also the position of its first."""
+        """Return the number of bytes before this slot, which is also the position of its first."""
 
     @abstractmethod
     def slot_of(self, position: int) -> int:
-        """The slot that holds this byte; `NEVER` if none does."""
+        """Return the slot that holds this byte; `NEVER` if none does."""
 
     def expected_at(self, slot: int) -> tuple["Supply", int]:
-        """What a sender expects of the link in this slot, and the slot in which that changes."""
+        """Return what a sender expects of the link in this slot, and when that changes."""
         return self, NEVER
 
 
@@ -161,7 +161,7 @@ class TracedSupply(Supply):
         return self._estimate(slot), slot + 1
 
     def _estimate(self, slot: int) -> Supply:
-        """The mean rate up to the last byte that had come by the end of this slot.
+        """Estimate the mean rate up to the last byte that had come by the end of this slot.
 
         A silence that takes up over half of that time is an outage, and says nothing of the rate.
         An estimate that counted it would have the port drop its backlog as the link came back.

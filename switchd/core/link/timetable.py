@@ -13,13 +13,13 @@ class Timetable(Protocol):
         """Slots a second, on average."""
 
     def slots_by(self, time: int) -> int:
-        """How many slots have been played by this time."""
+        """Return how many slots have been played by this time."""
 
     def time_of(self, slot: int) -> int:
-        """When this slot is played."""
+        """Return the time at which this slot is played."""
 
     def slots_within(self, span: int, time: int, slot: int) -> int:
-        """The deadline in slots of a packet that comes at `time`, before `slot`, for `span`."""
+        """Convert a deadline of `span` to slots, for an arrival at `time` with `slot` next."""
 
 
 class Steady:

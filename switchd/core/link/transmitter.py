@@ -11,7 +11,7 @@ from switchd.core.link.supply import Supply
 @final
 @mypyc_attr(serializable=True)
 class Transmitter:
-    """Counts in positions of `supply`. The present slot has those from `begin` up to `end`."""
+    """Tracks a link by positions in `supply`. The present slot runs from `begin` up to `end`."""
 
     def __init__(self, link: Link) -> None:
         self.slot = self.begin = 0
@@ -37,17 +37,17 @@ class Transmitter:
         return self._offered_before + self.begin
 
     def room(self, expires: int) -> int:
-        """The bytes that a sender expects from the next pick until this slot begins."""
+        """Return the bytes that a sender expects from the next pick until this slot begins."""
         return self.expected().before(expires) - self.expected_position()
 
     def expected(self) -> Supply:
-        """The supply that a sender would expect now. Decisions must rest on this alone."""
+        """Return the supply that a sender would expect now. Decisions must rest on this alone."""
         if self.slot >= self._expected_until:
             self._expected, self._expected_until = self.supply.expected_at(self.slot)
         return self._expected
 
     def expected_position(self) -> int:
-        """`position` in the expected supply. What the present slot offers is known."""
+        """Convert `position` to the expected supply. What the present slot offers is known."""
         if self._expected is self.supply:
             return self.position
         return self.expected().before(self.slot + 1) + self.position - self.end

@@ -19,8 +19,9 @@ Item = TypeVar("Item")
 
 
 class Wire(Generic[Item]):
-    """`delay`, `jitter`, `loss` and `effects` may be set at any time, for what is sent afterwards.
+    """Draws what becomes of each packet, and holds it until it arrives.
 
+    `delay`, `jitter`, `loss` and `effects` may be set at any time, for what is sent afterwards.
     A delay or loss of None follows the bandwidth log's column, and is 0 where there is none.
     """
 
@@ -50,7 +51,7 @@ class Wire(Generic[Item]):
         return len(self._travelling)
 
     def set_bandwidth(self, bandwidth: Bandwidth | None, now: int) -> None:
-        """Follow this one's delay and loss, if it has any. Its time 0 is `now`."""
+        """Follow this bandwidth's delay and loss, if it has any. Its time 0 is `now`."""
         has_columns = bandwidth is not None and (bandwidth.has_delay or bandwidth.has_loss)
         self._log, self._log_start = bandwidth if has_columns else None, now
 
@@ -61,7 +62,7 @@ class Wire(Generic[Item]):
         return not (acts or self._travelling)
 
     def settings_at(self, now: int) -> tuple[int, float]:
-        """The delay, before jitter, and the loss that are in force."""
+        """Return the delay, before jitter, and the loss that are in force."""
         delay, loss = self._log.wire_at(now - self._log_start) if self._log else (None, None)
         return (
             delay or 0 if self.delay is None else self.delay,

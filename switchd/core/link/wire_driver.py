@@ -63,7 +63,7 @@ class WireDriver(Generic[Item]):
         loss: float | None = None,
         **effects: float,
     ) -> None:
-        """Set those that are given, for what is sent from now on."""
+        """Change the settings that are given, for what is sent from now on."""
         wire = self.wire
         wire.delay = wire.delay if delay is None else delay
         wire.jitter = wire.jitter if jitter is None else jitter

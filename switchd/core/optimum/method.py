@@ -23,7 +23,7 @@ class Method:
 
     @abstractmethod
     def soonest(self) -> int:
-        """A slot before which nothing expires. `size` must not be 0."""
+        """Return a slot before which nothing expires. `size` must not be 0."""
 
     @abstractmethod
     def expire(self, now: int, pace: Pace) -> None:

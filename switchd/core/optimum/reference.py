@@ -39,7 +39,7 @@ class Reference:
         self._limit, self._most_levels = limit, most_levels
         self._method: Method = Levels(link.counts_bytes)
         self.pace = Pace()
-        self._is_expiring = False  # Whether the pace has stopped it at that.
+        self._is_expiring = False  # Whether a turn ended while units were being expired.
 
     @property
     @abstractmethod
@@ -72,7 +72,7 @@ class Reference:
         self.play_until(NEVER if slot == inf else int(slot))
 
     def next_event(self) -> int | None:
-        """The next slot that should be played when it is due, so that work does not pile up."""
+        """Return the next slot that should be played on time, so that work does not pile up."""
         return None
 
     def set_up(self, up: bool) -> None:
@@ -110,7 +110,7 @@ class Reference:
         return self._method.size
 
     def _forgotten(self, weight: float) -> None:
-        """Hear that units worth this much have been forgotten."""
+        """Note that units worth this much have been forgotten."""
 
 
 @final

@@ -64,11 +64,11 @@ class Books(dict[str, FlowBooks]):
         self.reasons = DROP_REASONS
 
     def __missing__(self, flow: Any) -> FlowBooks:
-        """A flow that has no page reads as zeros, and reading gives it none."""
+        """Return zeros for a flow that has no page, without adding one."""
         return FlowBooks(self.reasons, self.counts_bytes)
 
     def page_for(self, flow: Any) -> FlowBooks:
-        """The page on which this flow is counted, which is made if need be."""
+        """Return the page on which this flow is counted, which is made if need be."""
         if self.max_flows is not None and flow != DEFAULT_FLOW and flow not in self:
             named = len(self) - (DEFAULT_FLOW in self) - (OTHER_FLOW in self)
             if named >= self.max_flows:

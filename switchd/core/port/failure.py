@@ -43,7 +43,7 @@ def scheduler_error(scheduler: Scheduler, slot: int, cause: BaseException) -> Sc
 
 
 def _place(cause: BaseException) -> str:
-    """The deepest line in the plug-in's own code, rather than in switchd or in a library."""
+    """Name the deepest line in the plug-in's own code, rather than in switchd or a library."""
     frames = [
         (str(frame.f_globals.get("__name__")).partition(".")[0], frame.f_code.co_filename, line)
         for frame, line in walk_tb(cause.__traceback__)

@@ -24,7 +24,7 @@ _NUMBER = attrgetter("number")
 
 
 def _oldest_first(parts: list[list[Packet]]) -> Iterator[Packet]:
-    """Each part is newest first. It looks at them only when first asked, and empties them."""
+    """Merge lists that are sorted newest first, emptying them. Nothing is read until asked for."""
     yield from merge(*map(_popped, parts), key=_NUMBER)
 
 
@@ -51,7 +51,7 @@ class Handover(Scheduler):
         port.set_scheduler(self, informed=True)
 
     def sort_some(self) -> bool:
-        """A part of the work that the first `advance` would do. False if none is left."""
+        """Sort some of the pending packets ahead of `advance`. Returns False if none are left."""
         if part := self._unsorted[-SORTED_AT_ONCE:]:
             del self._unsorted[-SORTED_AT_ONCE:]
             self._sorted.append(sorted(part, key=_NUMBER, reverse=True))

@@ -41,7 +41,7 @@ class Intake:
         self.buffer_bytes: Any = None
         self.overflow: Overflow = "drop-lightest"
         self.lacks_bytes = False  # True while it drops packets for want of bytes.
-        self.must_evict = False  # True while a newcomer is queued, and its many victims still are.
+        self.must_evict = False  # True while packets are still to be dropped for a newcomer.
         # Says whether the driver will have them dropped in turns, by its next `run_until`.
         self.put_off: Callable[[], bool] | None = None
         self._admitted = 0
@@ -168,7 +168,7 @@ class Intake:
         self._queue(hold.packet, hold.in_order, hold.replaces, hold.newest_first)
 
     def _make_room(self, packet: Packet, old: Packet | None, newest_first: bool = False) -> bool:
-        """If the buffer is full, drop the newcomer or lighter packets. True if the newcomer stays.
+        """Drop the newcomer or lighter packets if the buffer is full. True if the newcomer stays.
 
         `old` is the packet that it will replace, which frees a place and its bytes.
         """
@@ -206,7 +206,7 @@ class Intake:
     def _victims(
         self, packet: Packet, excess: int, old: Packet | None, newest_first: bool
     ) -> list[Packet] | None:
-        """List what to drop, to free a place and `excess` bytes. None stands for very many."""
+        """List what to drop to free a place and `excess` bytes; None if that is too many."""
         if self.overflow != "drop-lightest":
             return []
         if excess > self._backlog.held - packet.held:  # It would not fit in an empty buffer.

@@ -153,7 +153,7 @@ class Kernel:
                 sent = self.departures.transmit(part)
 
     def _skip_pieces(self, part: Packet, remaining: int) -> int:
-        """Send a lone packet's next pieces in this slot, but for the last. Returns their bytes."""
+        """Send at once all but the last of a lone packet's pieces in a slot. Returns the bytes."""
         link = self.transmitter
         free = link.end - link.position
         pieces = min((min(free, remaining) - 1) // part.piece, MOST_SKIPPED)
@@ -165,7 +165,7 @@ class Kernel:
         return pieces * part.piece
 
     def _pick(self) -> Packet | None:
-        """Take the packet to send out of the buffer. None ends the slot's picks, or the turn."""
+        """Take the next packet out of the buffer; None if the slot or the turn has no more."""
         link, picker, waiting = self.transmitter, self.picker, self.backlog.waiting
         if self.backlog.aside.size and (urgent := self._pick_urgent()) is not None:
             return urgent

@@ -52,7 +52,7 @@ def victims_for(
 
 
 def _lighter_ones_hold(waiting: Tree[Packet], density: float, needed: int) -> bool:
-    """Whether the packets below this density hold so many bytes."""
+    """Say whether the packets below this density hold so many bytes."""
     for packets in waiting.root.leaves():
         for packet in packets:
             if packet.density < density:

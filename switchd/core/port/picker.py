@@ -71,7 +71,7 @@ class Picker:
         return self._prepare is not None and bool(self._prepare(self._buffer))
 
     def skip(self, picks: int) -> bool:
-        """Pass over so many picks of a lone packet's rest. False if the scheduler must be asked."""
+        """Skip so many picks of a lone packet's pieces. False if the scheduler must be asked."""
         if self._draws_alone is None or self._watchers.on_pick is not None or not self._has_picked:
             return False
         self.random.getrandbits(64 * picks * self._draws_alone)  # `random()` takes 64 bits.
@@ -92,7 +92,7 @@ class Picker:
         return choice
 
     def odds(self) -> dict[Packet | None, float]:
-        """The probability of each choice at the next pick. None is for idling, or for a `Drop`."""
+        """Return each choice's probability at the next pick. None stands for idling or a `Drop`."""
         if (urgent := self._backlog.next_urgent()) is not None:
             return {urgent: 1.0}
         if not self._backlog.waiting.size:

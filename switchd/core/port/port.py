@@ -26,7 +26,7 @@ from switchd.core.scheduler import Scheduler
 
 
 def _part(path: str) -> Any:
-    """An attribute that is kept at this path in the port's kernel."""
+    """Make a property for the attribute at this path in the port's kernel."""
     owner, _, name = f"_kernel.{path}".rpartition(".")
     return property(
         attrgetter(f"{owner}.{name}"),
@@ -243,14 +243,14 @@ class Port:
             self.run_until(slot + 1)
 
     def next_event(self) -> int | None:
-        """The next slot in which anything can happen without an arrival; None if there is none."""
+        """Return the next slot in which anything can happen without an arrival, or None."""
         return self._kernel.next_event()
 
     def decision(self) -> dict[Packet | None, float]:
-        """The probability of each choice at the next pick. None is for idling, or for a `Drop`."""
+        """Return each choice's probability at the next pick. None stands for idling or a `Drop`."""
         return self._kernel.picker.odds()
 
 
 def kernel_of(port: Port) -> Kernel:
-    """The inside of a port, for a compiled loop that has checked its packets already."""
+    """Return the inside of a port, for a compiled loop that has checked its packets already."""
     return port._kernel

@@ -1,4 +1,4 @@
-"""Those who watch a port.
+"""The callbacks that watch a port's packets.
 
 Whatever a watcher does, every admitted packet ends as transmitted or dropped, exactly once. So an
 error is held until the admission or the slot is complete, and is raised then.

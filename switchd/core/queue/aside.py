@@ -70,15 +70,15 @@ class Aside:
         self.size -= 1
 
     def next_urgent(self) -> Packet | None:
-        """The urgent packet whose turn it is."""
+        """Return the urgent packet whose turn it is."""
         return self._turns[self._ready.head[0].number][1] if self._ready.size else None
 
     def earliest(self) -> Packet:
-        """The first to expire. There must be one."""
+        """Return the first packet to expire. There must be one."""
         return min([tree.head[0] for tree in (self.urgent, self.ordinary) if tree.size])
 
     def next_change(self) -> int:
-        """The first slot by which a packet has expired or is due for release. There must be one."""
+        """Return the first slot by which a packet expires or is released. There must be one."""
         expires = self.earliest().expires
         return min(expires, self._ends.head[0].expires) if self._ends.size else expires
 
@@ -86,13 +86,13 @@ class Aside:
         return self._held.get(key)
 
     def due(self, slot: int) -> Hold | None:
-        """A hold whose interval is over in this slot."""
+        """Return a hold whose interval is over in this slot, if there is one."""
         if self._ends.size and self._ends.head[0].expires <= slot:
             return self._holds[self._ends.head[0].number]
         return None
 
     def interval_end(self, key: Any) -> int:
-        """The first slot in which another packet with this key may be queued."""
+        """Return the first slot in which another packet with this key may be queued."""
         hold = self._held.get(key)
         if hold is not None:
             return self._turns[hold.packet.number][0].expires

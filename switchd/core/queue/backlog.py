@@ -39,13 +39,13 @@ class Backlog:
         return part is self.sending or self.waiting.holds(part) or self.aside.holds(part)
 
     def any_part(self) -> Packet:
-        """The part on the link, or else one of the first to expire. There must be one."""
+        """Return the part on the link, or else one of the first to expire. There must be one."""
         if self.sending is not None:
             return self.sending
         return self.waiting.head[0] if self.waiting.size else self.aside.earliest()
 
     def part(self, packet: Packet) -> Packet | None:
-        """What is held of this packet; None if it is not pending."""
+        """Return the part that is held of this packet; None if it is not pending."""
         part = self._parts.get(packet.whole.number, packet)
         if part.whole is packet.whole and self.holds(part):
             return part
@@ -60,7 +60,7 @@ class Backlog:
         return part
 
     def keep_in_order(self, part: Packet, is_replaceable: bool) -> None:
-        """Put this at the end of its stream."""
+        """Put a part at the end of its stream."""
         if part.stream not in self._streams:
             self._streams[part.stream] = OrderedDict()
         self._streams[part.stream][part.whole.number] = part
@@ -68,7 +68,7 @@ class Backlog:
             self._latest[part.stream] = part.whole
 
     def put_first(self, part: Packet) -> None:
-        """Put this at the head of its stream, but behind a packet that has begun to be sent."""
+        """Put a part at the head of its stream, but behind a packet that has begun to be sent."""
         self.keep_in_order(part, False)
         queue = self._streams[part.stream]
         head = next(iter(queue.values()))
@@ -77,11 +77,11 @@ class Backlog:
             queue.move_to_end(head.whole.number, last=False)
 
     def from_last(self, stream: Any) -> Iterator[Packet]:
-        """The parts of a stream, from the one that would leave last."""
+        """Return the parts of a stream, from the one that would leave last."""
         return reversed(self._streams[stream].values()) if stream in self._streams else iter(())
 
     def ordinary_tail(self, stream: Any) -> list[Packet]:
-        """The parts of a stream that are behind its last urgent one."""
+        """Return the parts of a stream that are behind its last urgent one."""
         tail: list[Packet] = []
         for part in self.from_last(stream):
             if part.urgent:
@@ -98,7 +98,7 @@ class Backlog:
         return is_sending or self.aside.next_urgent() is not None
 
     def next_urgent(self) -> Packet | None:
-        """The urgent part that must go next, if one may go."""
+        """Return the urgent part that must go next, if one may go."""
         part = self.aside.next_urgent()
         if part is None:
             return None
@@ -106,17 +106,17 @@ class Backlog:
         return first if first.urgent and first is not self.sending else part
 
     def obeys_picks(self) -> bool:
-        """Whether the scheduler's next pick will go, and no other packet in its place."""
+        """Say whether the scheduler's next pick will go, and no other packet in its place."""
         return not self._streams and self.aside.next_urgent() is None
 
     def replaceable(self, stream: Any) -> Packet | None:
-        """The stream's packet that a newer one would replace, unless it has begun to be sent."""
+        """Return the stream's packet that a newer one would replace, unless it is partly sent."""
         latest = self._latest.get(stream)
         part = None if latest is None else self.part(latest)
         return None if part is None or self._has_begun(part) else part
 
     def first_of_stream(self, part: Packet) -> Packet:
-        """The part that must go if the scheduler asks for this one."""
+        """Return the part that must go if the scheduler asks for this one."""
         queue = self._streams.get(part.stream) if self._streams else None
         if queue is None or part.whole.number not in queue:
             return part

@@ -64,7 +64,7 @@ class Buffer:
         self._transmitter.use(link)
 
     def room(self, expires: Any) -> int:
-        """The bytes, or on a slot link the slots, expected from the next pick until then."""
+        """Return the bytes, or on a slot link the slots, expected from the next pick until then."""
         if type(expires) is not int:  # A plug-in may give any kind of number.
             expires = ceil(min(expires, NEVER))
         return max(0, self._transmitter.room(expires))
@@ -73,14 +73,14 @@ class Buffer:
         return self._tree.size
 
     def __iter__(self) -> Iterator[Packet]:
-        """Earliest first."""
+        """Iterate over the packets, earliest first."""
         return iter(self._tree)
 
     def __contains__(self, packet: object) -> bool:
         return isinstance(packet, Packet) and self._tree.holds(packet)
 
     def sample(self, count: Any) -> list[Packet]:
-        """At most this many packets, evenly spaced in the order of deadlines."""
+        """Return at most this many packets, evenly spaced in the order of deadlines."""
         stride, skip = -(-len(self) // index(count)) or 1, 0
         sample: list[Packet] = []
         for packets in self._tree.root.leaves():
@@ -89,51 +89,51 @@ class Buffer:
         return sample
 
     def weight(self) -> float:
-        """The weight of all pending packets."""
+        """Return the weight of all pending packets."""
         return TOTALS.of(self._tree.root)[0]
 
     def earliest(self) -> Packet:
-        """The first to expire; ties go to the heavier, then the older."""
+        """Return the first packet to expire; ties go to the heavier, then the older."""
         return self._tree.head[0]
 
     def heaviest(self) -> Packet:
-        """The densest; ties go to the earlier, then the older."""
+        """Return the densest packet; ties go to the earlier, then the older."""
         return HEAVIEST.of(self._tree.root)
 
     def lightest(self) -> Packet:
-        """The least dense; ties go to the earlier, then the older."""
+        """Return the least dense packet; ties go to the earlier, then the older."""
         return LIGHTEST.of(self._tree.root)
 
     def oldest(self) -> Packet:
-        """The first to have been admitted."""
+        """Return the packet that was admitted first."""
         return OLDEST.of(self._tree.root)
 
     def heaviest_expiring(self, after: float = -inf, by: float = inf) -> Packet | None:
-        """The heaviest packet with after < expires ≤ by."""
+        """Return the heaviest packet with after < expires ≤ by."""
         return HEAVIEST.over(self._tree.expiring(after, by))
 
     def earliest_at_least(self, weight: float) -> Packet | None:
-        """The earliest packet whose own weight is at least this, on either kind of link."""
+        """Return the earliest packet whose own weight is at least this, on either kind of link."""
         return first_weighing(self._tree, weight)
 
     def earliest_as_dense(self, density: float) -> Packet | None:
-        """The earliest packet of at least this density. It is always on the chain."""
+        """Return the earliest packet of at least this density. It is always on the chain."""
         return chain.first_reaching(self._tree.root.staircase(), density)
 
     def chain(self) -> Iterator[Packet]:
-        """The heaviest packet, then the heaviest that is due strictly before it, and so on."""
+        """Yield the heaviest packet, then the heaviest due strictly before it, and so on."""
         return chain.descend(self._tree.root.staircase()) if self._tree.size else iter(())
 
     def chain_rank(self, packet: Any) -> int:
-        """The i for which this chain packet is hᵢ, counting from 1."""
+        """Return the i for which this chain packet is hᵢ, counting from 1."""
         return chain.count_above(self._tree.root.staircase(), nextafter(packet.density, 0))
 
     def chain_mass(self, packet: Any) -> float:
-        """The sum of 1 − wᵢ₊₁/wᵢ over the chain packets above this chain packet."""
+        """Return the sum of 1 − wᵢ₊₁/wᵢ over the chain packets above this chain packet."""
         return chain.mass_above(self._tree.root.staircase(), packet.density)
 
     def chain_at(self, mass: float) -> Packet:
-        """The last chain packet whose `chain_mass` is at most `mass`, for 0 ≤ mass < 1."""
+        """Return the last chain packet whose `chain_mass` is at most `mass`, for 0 ≤ mass < 1."""
         root = self._tree.root
         if root.height:
             return chain.step_at(root.staircase(), mass)

@@ -112,7 +112,7 @@ class BytePlan(BasePlan):
             self._move(HEAVIEST.of(self._outside.root), self._outside, self._inside)
 
     def substitute(self, packet: Packet) -> Packet | None:
-        """The densest packet that would fit if this one left the plan. This takes O(n)."""
+        """Return the densest packet that would fit if this one left the plan. This takes O(n)."""
         others = [other for other in self._inside if other is not packet]
         assert self._latest_start is not None
         before = self._latest_start.supply.before
@@ -185,7 +185,7 @@ class BytePlan(BasePlan):
         yield None
 
     def _evict(self, newcomer: Packet | None, evicted: list[Packet]) -> Iterator[None]:
-        """While too much is due by some time, its least dense goes. Stops after the newcomer."""
+        """Evict the least dense packets until the plan fits, or until the newcomer is evicted."""
         inside, balance = self._inside, self._latest_start
         assert balance is not None
         before = balance.supply.before

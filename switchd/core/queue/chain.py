@@ -21,7 +21,7 @@ E = TypeVar("E", bound=Entry)
 
 
 def place_of(entry: Entry, entries: list[E]) -> int:
-    """How many of these sorted entries come before this one."""
+    """Return how many of these sorted entries come before this one."""
     low, high, expires = 0, len(entries), entry.expires
     while low < high:
         middle = (low + high) >> 1
@@ -34,7 +34,7 @@ def place_of(entry: Entry, entries: list[E]) -> int:
 
 
 def staircase(entries: list[E]) -> list[E]:
-    """Those of these sorted entries that outweigh all before them."""
+    """Return those of these sorted entries that outweigh all before them."""
     steps = []
     top = 0.0
     for entry in entries:
@@ -68,7 +68,7 @@ class Steps(Stairs[E]):
             upper = lower
 
     def hides(self, entry: Entry) -> bool:
-        """Whether an earlier entry is as heavy, so that this one's presence changes nothing."""
+        """Say whether an earlier entry is as heavy, so that this one's presence changes nothing."""
         before = place_of(entry, self.entries)
         return before > 0 and self.weights[before - 1] >= entry.density
 
@@ -89,7 +89,7 @@ class Joined(Stairs[E]):
 
 
 def mass_above(stairs: Stairs[E], floor: float) -> float:
-    """The mass of the steps that show behind an earlier packet of weight `floor`."""
+    """Return the mass of the steps that show behind an earlier packet of weight `floor`."""
     if stairs.top <= floor:
         return 0.0
     mass = 0.0
@@ -106,7 +106,7 @@ def mass_above(stairs: Stairs[E], floor: float) -> float:
 
 
 def count_above(stairs: Stairs[E], floor: float) -> int:
-    """How many steps are heavier than `floor`."""
+    """Return how many steps are heavier than `floor`."""
     if stairs.top <= floor:
         return 0
     count = 0
@@ -123,7 +123,7 @@ def count_above(stairs: Stairs[E], floor: float) -> int:
 
 
 def step_at(stairs: Stairs[E], mass: float) -> E:
-    """The step reached by going down from the top through this much mass, 0 ≤ mass < 1."""
+    """Return the step reached by going down from the top through this much mass, 0 ≤ mass < 1."""
     floor = 0.0
     while isinstance(stairs, Joined):
         earlier: Stairs[E] = stairs.earlier
@@ -142,7 +142,7 @@ def step_at(stairs: Stairs[E], mass: float) -> E:
 
 
 def step_in(leaf: list[E], mass: float) -> E:
-    """The same as `step_at`, for a lone leaf, which changes too often to be worth a `Steps`."""
+    """Find the step at this mass in a lone leaf, which changes too often to keep a `Steps`."""
     steps = staircase(leaf)
     for index in range(len(steps) - 1, 0, -1):
         mass -= 1.0 - steps[index - 1].density / steps[index].density
@@ -152,7 +152,7 @@ def step_in(leaf: list[E], mass: float) -> E:
 
 
 def first_reaching(stairs: Stairs[E], weight: float) -> E | None:
-    """The earliest entry of at least this weight."""
+    """Return the earliest entry of at least this weight."""
     if stairs.top < weight:
         return None
     while isinstance(stairs, Joined):
@@ -163,7 +163,7 @@ def first_reaching(stairs: Stairs[E], weight: float) -> E | None:
 
 
 def descend(stairs: Stairs[E]) -> Iterator[E]:
-    """The steps, from the top down."""
+    """Yield the steps, from the top down."""
     stack = [(stairs, 0.0)]
     while stack:
         part, floor = stack.pop()

@@ -24,7 +24,7 @@ from switchd.core.queue.tree import Tree
 
 @final
 class LatestStart(Balance[Packet]):
-    """The balance at a packet is the last position from which it, and all before, could be sent."""
+    """Gives for each packet the last position from which it, and all before it, could be sent."""
 
     def __init__(self, supply: Supply) -> None:
         self.supply = supply
@@ -73,13 +73,13 @@ class BasePlan:
 
     @abstractmethod
     def substitute(self, packet: Packet) -> Packet | None:
-        """out(p): the packet that would enter the plan if this one left it."""
+        """Return out(p), the packet that would enter the plan if this one left it."""
 
     def __len__(self) -> int:
         return self._inside.size
 
     def __iter__(self) -> Iterator[Packet]:
-        """Earliest first."""
+        """Iterate over the plan's packets, earliest first."""
         return iter(self._inside)
 
     def earliest(self) -> Packet:
@@ -126,7 +126,7 @@ class Plan(BasePlan):
                 outside.remove(outside.head[0])
 
     def advance_some(self, slot: int) -> bool:
-        """Go towards this slot, as far as few packets must leave. True if it is not reached."""
+        """Advance towards this slot, moving only a few packets. True if it is not yet reached."""
         reach = slot
         if slot > self.slot + MOST_MOVES and self._inside.size > MOST_MOVES:
             reach = min(slot, _LATEST_START.of(self._inside.root)[1] + MOST_MOVES)
@@ -144,23 +144,23 @@ class Plan(BasePlan):
             self.discard(packet)
 
     def next_tight(self, time: float) -> int | float:
-        """The first tight time from this one on."""
+        """Return the first tight time from this one on."""
         packet = _LATEST_START.first_at_most(self._inside, self.slot, after=time - 1)
         return inf if packet is None else packet.expires
 
     def last_tight(self, before: float = inf) -> int:
-        """The last tight time before this one."""
+        """Return the last tight time before this one."""
         packet = _LATEST_START.last_at_most(self._inside, self.slot, by=before - 1)
         return self.slot if packet is None else packet.expires
 
     def min_weight(self, time: float) -> float:
-        """minwt: the weight that a newcomer expiring then must beat to enter the plan."""
+        """Return minwt, the weight that a newcomer expiring then must beat to enter the plan."""
         tight = self.next_tight(time)
         packet = None if tight == inf else self.lightest(by=tight)
         return 0.0 if packet is None else packet.weight
 
     def min_weights(self) -> list[tuple[int, float]]:
-        """minwt as a staircase of (time, minwt of the slots before it), from the latest."""
+        """Return minwt as a staircase of (time, minwt of the slots before it), from the latest."""
         steps = []
         tight = self.last_tight()
         while lightest := self.lightest(by=tight):
@@ -172,7 +172,7 @@ class Plan(BasePlan):
         return self.heaviest_outside(after=self.last_tight(before=packet.expires))
 
     def most_valuable(self, factor: float) -> tuple[Packet, float]:
-        """The plan's packet of greatest w_p + factor·w(out(p)), and that value.
+        """Return the plan's packet of greatest w_p + factor·w(out(p)), and that value.
 
         out(p) can only be heavier for an earlier p, so the search goes down the plan's chain, and
         ends when not even the heaviest substitute could make up for the weight given away.
@@ -198,7 +198,7 @@ class Plan(BasePlan):
         return next((p for p in reversed(node.entries) if p.weight > weight), None)
 
     def _shed(self) -> None:
-        """While more packets are due by some time than there are slots, the lightest must go."""
+        """Move the lightest packets out, while more are due by some time than there are slots."""
         inside = self._inside
         while overfull := _LATEST_START.first_at_most(inside, self.slot - 1, after=-inf):
             packet = self.lightest(by=overfull.expires) or overfull

@@ -37,7 +37,7 @@ class Summary(Generic[E, T]):
         return summary
 
     def over(self, nodes: list[Node[E]]) -> T | None:
-        """The summary of what `Tree.expiring` gave, or None if that was nothing."""
+        """Return the summary of what `Tree.expiring` gave, or None if that was nothing."""
         summary: T | None = None
         for node in nodes:
             summary = self.of(node) if summary is None else self.join(summary, self.of(node))
@@ -52,7 +52,7 @@ class Selection(Summary[E, E]):
 
 
 class Heaviest(Selection[E]):
-    """Ties go to the first."""
+    """The densest entry. Ties go to the first."""
 
     def of_leaf(self, entries: list[E]) -> E:
         if not entries:
@@ -110,7 +110,7 @@ _GREATEST_WEIGHT: Final = _GreatestWeight()
 
 
 def first_weighing(tree: Tree[Packet], weight: float) -> Packet | None:
-    """The earliest packet whose own weight, rather than its density, is at least this."""
+    """Return the earliest packet whose own weight, rather than its density, is at least this."""
     node = tree.root
     while node.height:
         node = node.left if _GREATEST_WEIGHT.of(node.left).weight >= weight else node.right
@@ -128,7 +128,7 @@ class Balance(Summary[E, tuple[int, int]]):
 
     @abstractmethod
     def balances(self, entries: list[E]) -> tuple[int, list[int]]:
-        """What a leaf carries forward, and the balance at each of its entries."""
+        """Return what a leaf carries forward, and the balance at each of its entries."""
 
     def of_leaf(self, entries: list[E]) -> tuple[int, int]:
         carried, balances = self.balances(entries)
@@ -142,7 +142,7 @@ class Balance(Summary[E, tuple[int, int]]):
         return earlier[0] + later[0], min(earlier[1], earlier[0] + later[1])
 
     def first_at_most(self, tree: Tree[E], limit: int, after: float) -> E | None:
-        """The first entry with expires > `after` at which the balance is `limit` or less."""
+        """Return the first entry with expires > `after` at which the balance is `limit` or less."""
         if not tree.size or self.of(tree.root)[1] > limit:
             return None
         nodes = tree.expiring(after)
@@ -155,7 +155,7 @@ class Balance(Summary[E, tuple[int, int]]):
         return None
 
     def last_at_most(self, tree: Tree[E], limit: int, by: float) -> E | None:
-        """The last entry with expires ≤ `by` at which the balance is `limit` or less."""
+        """Return the last entry with expires ≤ `by` at which the balance is `limit` or less."""
         found: Any = None
         for node in tree.expiring(by=by):
             carried, lowest = self.of(node)

@@ -96,7 +96,7 @@ class Node(Generic[E]):
 @final
 @mypyc_attr(serializable=True)
 class Tree(Generic[E]):
-    """The set. `head` is its first leaf, which is empty only if the set is."""
+    """A sorted set of entries. `head` is its first leaf, which is empty only if the set is."""
 
     def __init__(self, ordered: list[E] | None = None) -> None:
         self.root: Node[E] = _build(ordered or [], 0, len(ordered or []))
@@ -107,7 +107,7 @@ class Tree(Generic[E]):
         return chain.from_iterable(self.root.leaves())
 
     def holds(self, entry: Entry) -> bool:
-        """Whether this very entry is in the set."""
+        """Say whether this very entry is in the set."""
         node = self.root
         while node.height:
             node = node.toward(entry)
@@ -115,13 +115,13 @@ class Tree(Generic[E]):
         return index < len(node.entries) and node.entries[index] is entry
 
     def expiring(self, after: float = -inf, by: float = inf) -> list[Node[E]]:
-        """O(log n) nodes, in order, that hold just the entries with after < expires ≤ by."""
+        """Return O(log n) nodes, in order, that hold just the entries with after < expires ≤ by."""
         found: list[Node[E]] = []
         _cover(self.root, after, by, found)
         return found
 
     def parts(self) -> Iterator[Node[E]]:
-        """Small subtrees, in order; none if the tree is small. It may change between two."""
+        """Yield small subtrees in order, or none if the tree is small. It may change meanwhile."""
         start: Entry | None = None
         while self.root.height > PART_HEIGHT:
             node, end = self.root, start
@@ -225,7 +225,7 @@ class Tree(Generic[E]):
 
 
 def _key(entry: Entry) -> Entry:
-    """A copy without the payload, which a split would keep alive after its packet has gone."""
+    """Copy an entry's sort key, so that a split does not keep its packet's payload alive."""
     return Entry(entry.expires, entry.density, entry.number)
 
 
@@ -239,7 +239,7 @@ def _build(entries: list[E], start: int, stop: int) -> Node[E]:
 
 
 def _count_by(time: float, entries: list[E]) -> int:
-    """How many of these sorted entries expire by this time."""
+    """Return how many of these sorted entries expire by this time."""
     low, high = 0, len(entries)
     while low < high:
         middle = (low + high) >> 1

@@ -16,7 +16,7 @@ def options_of(cls: type) -> dict[str, Parameter]:
 
 
 def parse_options(cls: type, text: str, nested: Callable[[str], object] = str) -> dict[str, Any]:
-    """Keyword arguments for `cls`. `nested` makes an option that is itself a scheduler."""
+    """Parse keyword arguments for `cls`. `nested` makes an option that is itself a scheduler."""
     known = options_of(cls)
     values: dict[str, Any] = {}
     for item in _split(text):
@@ -34,7 +34,7 @@ def parse_options(cls: type, text: str, nested: Callable[[str], object] = str) -
 
 
 def _split(text: str) -> list[str]:
-    """At commas outside parentheses, which keep a nested scheduler's options together."""
+    """Split at commas outside parentheses, which keep a nested scheduler's options together."""
     items = [""]
     depth = 0
     for character in text:
@@ -47,7 +47,7 @@ def _split(text: str) -> list[str]:
 
 
 def _kind(parameter: Parameter) -> str:
-    """The name of the option's type, whether that is annotated as text, as a type or not at all."""
+    """Name an option's type, whether that is annotated as text, as a type or not at all."""
     hint = parameter.annotation
     if hint is Parameter.empty:
         # An unannotated `alpha=2` should still take 1.5.

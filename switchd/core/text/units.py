@@ -43,7 +43,7 @@ def _split(text: str) -> tuple[Decimal, str] | None:
 
 
 def rate_unit(unit: str) -> int | None:
-    """The bit/s in one of this unit; None if it is no unit of rate."""
+    """Return the bit/s in one of this unit; None if it is no unit of rate."""
     if not (found := _RATE_UNIT.fullmatch(unit)):
         return None
     prefix, base, per = found["prefix"] or "", found["base"], found["per"] or ""
@@ -62,20 +62,20 @@ def rate_unit(unit: str) -> int | None:
 
 
 def rate_doubt(text: str) -> str | None:
-    """What to tell a user whose unit has a second, less common meaning."""
+    """Return a warning if a rate's unit has a second, less common meaning."""
     if re.search(r"(?<![A-Za-z])KB(?![A-Za-z]{3})", text):
         return "KB is read as 1,000 bytes; write KiB/s for 1,024, or kbit/s for bits"
     return None
 
 
 def looks_like_rate(text: str) -> bool:
-    """Whether it was meant as a rate, rightly written or not, rather than as a file's name."""
+    """Say whether text was meant as a rate, rightly written or not, and not as a file's name."""
     found = re.fullmatch(r"[+-]?[0-9.,][0-9.,_ ]*(?:[eE][+-]?[0-9]+)?\s*(.*)", text.strip())
     return bool(found and (re.fullmatch("[A-Za-z]*", found[1]) or _RATE_UNIT.fullmatch(found[1])))
 
 
 def parse_rate(text: str) -> float:
-    """In bit/s."""
+    """Parse a rate such as 64kbit into bit/s."""
     number, unit = _split(text) or (None, "")
     if number is not None and not unit:
         raise InputError(
@@ -89,12 +89,12 @@ def parse_rate(text: str) -> float:
 
 
 def time_unit(unit: str) -> int | None:
-    """The nanoseconds in one of this unit; None if it is no unit of time."""
+    """Return the nanoseconds in one of this unit; None if it is no unit of time."""
     return TIME_UNITS.get(unit.casefold())
 
 
 def parse_time(text: str, most: int = MAX_DELAY) -> int:
-    """In nanoseconds. Only 0 needs no unit."""
+    """Parse a time such as 300ms into nanoseconds. Only 0 needs no unit."""
     number, unit = _split(text) or (None, "")
     scale = time_unit(unit) if unit or number else 1
     if number is None or scale is None:
@@ -105,12 +105,12 @@ def parse_time(text: str, most: int = MAX_DELAY) -> int:
 
 
 def time_text(value: str | float | timedelta) -> str:
-    """A time that a caller in Python gave, as it would be written on the command line."""
+    """Write a time that a caller in Python gave as it would be on the command line."""
     return f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
 
 
 def parse_deadline(text: str) -> float:
-    """The value of `--deadline`, in milliseconds."""
+    """Parse the value of `--deadline` into milliseconds."""
     try:
         time = parse_time(text, round(MAX_DEADLINE_MS) * MILLISECOND)
     except InputError as error:
@@ -121,7 +121,7 @@ def parse_deadline(text: str) -> float:
 
 
 def parse_share(text: str) -> float:
-    """From 0 to 1, given as `1%` or `0.01`. A bare 1 could be either 1% or all, and is refused."""
+    """Parse `1%` or `0.01` into a share. A bare 1 could be either 1% or all, and is refused."""
     number, unit = _split(text) or (None, "")
     if number is None or unit not in ("", "%") or number > 100:
         raise InputError(f"a share is from 0% to 100%, like 1% or 0.01, and not {quote(text)}")

@@ -27,7 +27,7 @@ class Alarm:
             self._loop.add_reader(self._timer.fd, self._ring)
 
     def ring_within(self, wait: int) -> None:
-        """In nanoseconds. An earlier setting stands."""
+        """Call back within so many nanoseconds, unless the alarm is already set for sooner."""
         now = time.monotonic_ns()
         due = max(now + min(wait, LONGEST_WAIT), self._earliest, now + 1)
         if self._due is not None and self._due <= due:
@@ -75,6 +75,6 @@ class _KernelTimer:
         return cls(libc, fd) if fd >= 0 else None
 
     def set(self, wait: int) -> None:
-        """This also ends its being readable. A wait of 0 stops it."""
+        """Start the timer, or with 0 stop it. Either way it is no longer readable."""
         self._times[2], self._times[3] = divmod(wait, SECOND)
         self._set_time(self.fd, 0, self._times, None)

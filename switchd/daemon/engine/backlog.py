@@ -42,7 +42,7 @@ class Backlogs:
         self.waited_before: dict[int, float] = {}  # Seconds in earlier runs, by packet number.
 
     def await_confirmation(self, packet: Packet) -> Callable[[str | None], None]:
-        """Keep counting a packet that has left. Returns what to call with its loss, or None."""
+        """Count a packet that has left as waiting, until the returned function settles it."""
         flow, number = self._ledger.flow_of(packet), packet.number
         self._unconfirmed[flow][number] = packet.arrival
 

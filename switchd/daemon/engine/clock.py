@@ -30,12 +30,12 @@ class Clock:
         return self.now() - self._origin if self.running else self._held
 
     def slot(self) -> int:
-        """The first slot that is not yet due."""
+        """Return the first slot that is not yet due."""
         elapsed = self.now() - self._origin if self.running else self._held
         return self._first_slot + self.timetable.slots_by(elapsed)
 
     def time(self) -> int:
-        """The run's own time, which stands still while the clock does."""
+        """Return the run's own time, which stands still while the clock does."""
         return self._time_before + self.elapsed()
 
     def start_time(self, slot: int) -> int:
@@ -49,14 +49,14 @@ class Clock:
         return self._first_slot + self.timetable.slots_by(time - self._time_before)
 
     def lateness(self, slot: int) -> int:
-        """How long ago this slot was due; negative if it is still to come."""
+        """Return how long ago this slot was due; negative if it is still to come."""
         return self.elapsed() - self.timetable.time_of(slot - self._first_slot)
 
     def slots_within(self, span: int, slot: int) -> int:
         return self.timetable.slots_within(span, self.elapsed(), slot - self._first_slot)
 
     def stamp(self, slot: int) -> int:
-        """The time for measuring a packet's stay, with `slot` next. On a manual clock, virtual."""
+        """Return a time to measure a packet's stay by: now, or on a manual clock `slot`'s start."""
         return self.start_time(slot) if self.manual else self.now()
 
     def set_paused(self, paused: bool) -> None:

@@ -72,7 +72,7 @@ class Engine:
             self.admission.admit_offers(source.take(), DEFAULT_FLOW)
 
     def set_link(self, values: Values, named: Collection[str]) -> None:
-        """Take those of these settings that differ or are `named`. Call it only between slots."""
+        """Apply the settings that have changed or are `named`. Call it only between slots."""
         link, present, bandwidth = self.link, self.link.values(), values["bandwidth"]
         if bandwidth is not None and ("bandwidth" in named or bandwidth != link.bandwidth):
             link.set_bandwidth(bandwidth)

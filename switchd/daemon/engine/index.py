@@ -8,7 +8,7 @@ from mypy_extensions import mypyc_attr
 from switchd.core.packet import DropReason, Packet
 from switchd.protocol.limits import HISTORY_PACKETS
 
-# Dropping one whole is cheaper than keeping an order, and a small one is quick.
+# The history is kept in generations, since dropping the oldest whole is cheaper than an order.
 GENERATIONS: Final = 10
 
 

@@ -100,7 +100,7 @@ class Player:
         self.closing = was_closing
 
     async def shut_down_in_turns(self) -> None:
-        """Do as `shut_down`, with other work in between. No slot is played meanwhile."""
+        """Shut down a little at a time, with other work in between. No slot is played meanwhile."""
         self.finish_slot()
         self._is_playing = True
         for engine in self.engines:
@@ -117,7 +117,10 @@ class Player:
         self.wake()
 
     async def until_ready(self, most_turns: float = inf) -> None:
-        """Do as `make_ready`, in turns. Slots that fall due meanwhile may be left for later."""
+        """Prepare for an admission or a change in turns, or raise Refusal.
+
+        Slots that fall due meanwhile may be left for later.
+        """
         await self.turns.caught_up(most_turns)
         self._refuse_if_closing()
         self.wake()
@@ -156,7 +159,7 @@ class Player:
         return self._play(target, now, one_turn=one_turn)
 
     async def prepare(self, purpose: Purpose) -> None:
-        """Do in turns what the next such question to the buffers would do at once."""
+        """Bring the buffers' summaries up to date in turns, so that the next query is quick."""
         give_way = self.turns.give_way if purpose == "overflow" else self.turns.let_others_run
         for port in [port for engine in self.engines for port in engine.run.ports]:
             for _ in prepare(port.buffer, purpose):
@@ -189,7 +192,7 @@ class Player:
                 self.wake()
 
     def time_to_next_work(self) -> int | None:
-        """Return it in nanoseconds; None if nothing will happen by itself."""
+        """Return the nanoseconds until there is work; None if nothing will happen by itself."""
         if not self.clock.running:
             return None
         waits = [-self.clock.lateness(slot - 1) for slot in self._stops()]
@@ -240,7 +243,7 @@ class Player:
         return self._has_one_turn and self._turn.is_over()
 
     def _put_off(self) -> bool:
-        """Take on the rest of an admission as that of a slot. False if it must be done at once."""
+        """Leave an admission's evictions to later turns. False if they must be done at once."""
         if self._is_playing or not self.clock.running:
             return False
         self.is_mid_slot, self._stretch_end = True, self.slot

@@ -57,7 +57,7 @@ class Run:
         self.last_sent: Packet | None = None
         self.marked = 0  # Packets transmitted with ECN's congestion mark.
         self.bandwidth_slot = 0  # In which the present bandwidth was set.
-        self._offered_before = 0  # That slot.
+        self._offered_before = 0  # The bytes offered before that slot.
         self.scheduler_error: str | None = None
         self.scheduler_failures = 0
         self._has_lacked_bytes = False

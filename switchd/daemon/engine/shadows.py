@@ -1,4 +1,4 @@
-"""What the live scheduler is held against: the optimum, and shadows in ports of their own.
+"""What the live scheduler is compared with: the optimum, and shadows in ports of their own.
 
 Both get every arrival and every change of the link, so they equal an offline run on the same
 traffic. They do not hear of withdrawals, and the optimum has no buffer limit.

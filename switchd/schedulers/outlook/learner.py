@@ -66,7 +66,7 @@ class Learner(Scheduler):
         return table.best(buffer, keep)
 
     def _is_quiet(self, buffer: Buffer) -> bool:
-        """Whether the table shows no shortage, and the backlog is under a tenth of a deadline."""
+        """Say whether no shortage is foreseen, and the backlog is under a tenth of a deadline."""
         table = self._table
         return (
             table is not None

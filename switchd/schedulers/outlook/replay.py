@@ -84,7 +84,7 @@ class AmountReplay:
             bins -= count
 
     def _changes(self, start: int, stop: int) -> Ints:
-        """[bin, row, column]: what a bin adds to the room that follows it, plus a constant.
+        """Return what each bin adds to the room after it, plus a constant, by [bin, row, column].
 
         That is its own room, less its arrivals that are due within the span. The constant is all of
         its arrivals less its own room, which leaves those that are due later.

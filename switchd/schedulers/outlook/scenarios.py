@@ -102,7 +102,7 @@ class Scenarios:
         return np.concatenate((nearest, self._silence))
 
     def rooms(self, moments: Ints, levels: list[int], spans: list[int]) -> Ints:
-        """[moment, level, span]: the room that is left.
+        """Return the room that is left, by [moment, level, span].
 
         The spans must rise, and the last moment must be that of silence.
         """
@@ -122,7 +122,10 @@ def units_of(amounts: Floats, capacity: float) -> Floats:
 
 
 def _levels(densities: Floats, units: Floats, bins: int, count: int) -> tuple[Floats, Floats]:
-    """Level k stands for each θ up to edges[k], and holds the packets of floors[k] or more."""
+    """Return the levels' edges and floors.
+
+    Level k stands for each θ up to edges[k], and holds the packets of floors[k] or more.
+    """
     order = densities.argsort(kind="stable")
     rising = densities[order]
     distinct = rising[np.diff(rising, append=np.inf) > 0]

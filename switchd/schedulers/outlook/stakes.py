@@ -61,7 +61,7 @@ class _Risks:
     def _demand(
         self, packets: list[Packet], start: int, scenarios: Scenarios, buffer: Buffer
     ) -> list[list[float]]:
-        """[span][band]: the units that are due just then, by the highest band that they reach."""
+        """Return the units that fall due in each span, by the highest band that they reach."""
         middles = [self.tops[i] - self.widths[i] / 2 for i in range(len(self.tops))]
         share, scale = len(buffer) / len(packets), UNIT / scenarios.capacity
         demand: list[list[float]] = []
@@ -78,7 +78,7 @@ class _Risks:
         return demand
 
     def _due(self, demand: list[list[float]]) -> Ints:
-        """[band, span]: the units of that band or above that are due within the span."""
+        """Return the units of each band or above that are due within each span, by [band, span]."""
         width = len(demand) + 1
         due, totals = [0] * (len(self.tops) * width), [0.0] * len(self.tops)
         for column, units in enumerate(demand):
@@ -90,7 +90,7 @@ class _Risks:
         return np.fromiter(due, np.int64, len(due)).reshape(-1, width)
 
     def _chances(self, worst: Ints, scenarios: Scenarios) -> list[list[float]]:
-        """[band][span], from the column of the worst shortage in each [scenario, band]."""
+        """Return chances by [band][span], from each [scenario, band]'s column of worst shortage."""
         width, quiet = len(self.spans) + 1, scenarios.chance_of_silence
         cells = len(self.tops) * width
         places = worst[:-1] + np.arange(0, cells, width)
@@ -222,7 +222,7 @@ class Stakes:
 
 
 def _rows(chances: Floats, widths: Floats) -> list[tuple[list[float], list[float]]]:
-    """For each row, its integral up to each band, and its value in each."""
+    """Return for each row its integral up to each band, and its value in each band."""
     sums = np.zeros_like(chances)
     (chances[:, :-1] * widths).cumsum(1, out=sums[:, 1:])
     return list(zip(sums.tolist(), chances.tolist(), strict=True))
