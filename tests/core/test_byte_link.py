@@ -288,13 +288,3 @@ def test_an_earlier_bandwidth_is_freed_without_the_garbage_collector():
             port.set_bandwidth(SteadyBandwidth(rate))
 
     assert "_SteadySupply" not in left_in_cycles(change_often)
-
-
-@pytest.mark.parametrize("name", ["greedy", "mix-r"])
-def test_a_decision_passes_over_the_packet_on_the_link_of_an_ordered_stream(name):
-    port = port_with([], name, link=ByteLink(SteadyBandwidth(8000)))
-    first, second, _ = (port.admit(w, 99, size=10, stream="s", in_order=True) for w in (1, 2, 30))
-    port.step()
-    assert port.sending is first and port.decision() == {second: pytest.approx(1)}
-    port.run_until(15)
-    assert port.sending is second

@@ -14,6 +14,8 @@ from switchd.core.port import overflow
 from switchd.core.queue import buffer, tree
 from switchd.daemon import garbage
 from switchd.daemon.engine import control
+from switchd.daemon.engine.envelope import Envelope
+from switchd.daemon.observers.buffer_view import buffer_view
 from switchd.daemon.observers.decision import decision_json
 from switchd.daemon.observers.recorder import Recorder
 from switchd.daemon.turns import PATIENCE, STRETCH
@@ -270,3 +272,17 @@ def test_a_newcomer_evicts_thousands_in_turns_and_that_replays(tmp_path, is_foll
     rig.player.shut_down()
     recorder.close()
     assert replay(tmp_path / "run", allow_files=False)["mismatch"] is None
+
+
+@pytest.mark.parametrize("scheduler", ["greedy", "mix-r"])
+def test_a_decision_passes_over_the_packet_on_the_link_of_an_ordered_stream(scheduler):
+    rig = Rig(bandwidth="8kbit", scheduler=scheduler)
+    first, second, _ = (
+        rig.inlet.offer(Envelope(0, in_order=True), weight, "f", 10, deadline=99, stream="s")
+        for weight in (1, 2, 30)
+    )
+    rig.sleep(MILLISECOND)
+    assert rig.engine.port.sending is first
+    answer = json.loads(asyncio.run(decision_json(rig.engine.port, rig.player.turns)))
+    for choices in answer["choices"], buffer_view(rig.engine.run)["choices"]:
+        assert {x["id"]: x["probability"] for x in choices} == {second.id: pytest.approx(1)}

@@ -91,8 +91,12 @@ class Picker:
             choice.whole.marked = True
         return choice
 
-    def odds(self) -> dict[Packet | None, float]:
-        """Return each choice's probability at the next pick. None stands for idling or a `Drop`."""
+    def odds(self, waiting_only: bool = False) -> dict[Packet | None, float]:
+        """Return each choice's probability at the next pick. None stands for idling or a `Drop`.
+
+        A stream that keeps order is shown by its first packet, which may be on the link. With
+        `waiting_only` it is shown by the first that waits.
+        """
         if (urgent := self._backlog.next_urgent()) is not None:
             return {urgent: 1.0}
         if not self._backlog.waiting.size:
@@ -101,11 +105,13 @@ class Picker:
             choices = distribution(self.scheduler.choose(self._buffer), self._buffer)
         except BaseException as error:
             self.fail(error)
-            return self.odds()
+            return self.odds(waiting_only)
         odds: dict[Packet | None, float] = {}
         for choice, probability in choices.items():
             choice = _without_mark(choice) if isinstance(choice, Mark) else choice
-            packet = self._backlog.first_waiting(choice) if isinstance(choice, Packet) else None
+            packet = self._backlog.first_of_stream(choice) if isinstance(choice, Packet) else None
+            if waiting_only and packet is not None and packet is self._backlog.sending:
+                packet = self._backlog.second_of_stream(packet)
             odds[packet] = odds.get(packet, 0.0) + probability
         return odds
 

@@ -122,12 +122,9 @@ class Backlog:
             return part
         return next(iter(queue.values()))
 
-    def first_waiting(self, part: Packet) -> Packet:
-        """Return the same as `first_of_stream`, but pass over a part that is on the link."""
-        first = self.first_of_stream(part)
-        if first is not self.sending:
-            return first
-        return next(each for each in self._streams[part.stream].values() if each is not first)
+    def second_of_stream(self, first: Packet) -> Packet:
+        """Return the part that is behind the first of its stream. There must be one."""
+        return next(part for part in self._streams[first.stream].values() if part is not first)
 
     def forget(self, part: Packet) -> Packet:
         """Let go of a part that has left for good. Returns the packet as it was admitted."""

@@ -59,7 +59,7 @@ def _odds(port: Port, chain: list[Packet], length: int) -> dict[Packet | None, f
         return None
     # A scheduler with no draw of its own lists its choices in every slot anyway.
     if length <= LONGEST_LISTED_CHAIN or type(port.scheduler).draw is Scheduler.draw:
-        return port.decision()
+        return kernel_of(port).picker.odds(waiting_only=True)
     if type(port.scheduler) is MixR:
         return {packet: probability_of(packet, port.buffer) for packet in chain}
     return None

@@ -31,4 +31,4 @@ def _odds(port: Port) -> Iterable[tuple[Packet | None, float]]:
     """Return each choice with its probability. For Mix-R they are worked out as they are read."""
     if type(port.scheduler) is MixR and len(port.buffer) and kernel_of(port).backlog.obeys_picks():
         return chain_odds(iter(list(port.buffer.chain())))
-    return port.decision().items()
+    return kernel_of(port).picker.odds(waiting_only=True).items()
