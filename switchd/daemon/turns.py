@@ -122,12 +122,12 @@ class Turns:
             if is_done():  # The clock's own turn may have come in between.
                 return
 
-    async def give_way(self) -> None:
+    async def give_way(self, most_turns: int = PATIENCE) -> None:
         """Let the clock and all others run, if long work has had its turn. Call it often."""
         if self._clock.running and self._long_work.is_over():
             self._player.wake()
             await asyncio.sleep(0)
-            await self.caught_up(PATIENCE)
+            await self.caught_up(most_turns)
             self._long_work.begin()
 
     async def let_others_run(self) -> None:

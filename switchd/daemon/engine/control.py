@@ -74,7 +74,7 @@ async def reset(player: Player) -> None:
         for port in [port for engine in player.engines for port in engine.run.ports]:
             for _ in range(port.pending_packets // STRETCH):
                 port.shut_down(most=STRETCH)
-                await player.turns.give_way()
+                await player.turns.give_way(0)  # Catching up is of no use to a run that ends.
         player.restart(_new_runs(player))  # Made only now, since a link may have changed.
 
 
