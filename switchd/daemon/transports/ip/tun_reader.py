@@ -12,6 +12,9 @@ from switchd.daemon.transports.ip.pcap import Capture
 from switchd.daemon.turns import READS_PER_TURN
 from switchd.traffic.classes import ip_headers
 
+# `os.read` would allocate this much for each packet and then shrink it, which fragments the heap.
+_BUFFER: Final = memoryview(bytearray(LARGEST_PACKET))
+_BUFFERS: Final = [_BUFFER]
 _TCP_OR_UDP: Final = {b"\x06", b"\x11"}
 _ICMPV6: Final = 58
 _UNASKED: Final = {b"\x83", b"\x84", b"\x85", b"\x8f"}  # Router solicitation, multicast reports.
@@ -33,7 +36,7 @@ class TunReader:
         """Take the packets of one turn. Returns False if the device has been removed."""
         for _ in range(READS_PER_TURN):
             try:
-                packet = os.read(self.source.fd, LARGEST_PACKET)
+                packet = _BUFFER[: os.readv(self.source.fd, _BUFFERS)].tobytes()
             except BlockingIOError:
                 break
             except OSError:
