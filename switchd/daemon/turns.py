@@ -132,7 +132,7 @@ class Turns:
 
     async def let_others_run(self) -> None:
         """Give way without waiting for the clock to catch up, which suits work that only reads."""
-        if self._clock.running and self._long_work.is_over():
+        if self._long_work.is_over():
             await asyncio.sleep(0)
             self._long_work.begin()
 
