@@ -1,5 +1,6 @@
 import json
 import subprocess
+from collections import Counter
 from contextlib import closing
 from http.client import HTTPConnection
 
@@ -219,7 +220,11 @@ def test_series_stay_capped_and_add_up_to_the_port(client):
         client.get(f"/unknown/{n}")
     step(client, 4)
     text, port = client.get("/metrics").text, client.get("/v1/port").json()
-    assert len(samples(text)) < 600
+    series = Counter(key[0].removeprefix("switchd_") for key in samples(text))
+    waits = "wait_slots_total", "backlog_packets", "backlog_oldest_age_seconds"
+    for name in (*waits, "packets_undelivered_total"):
+        assert series.pop(name) == 32 + 2  # With `default` and `other`.
+    assert series.total() < 600
     for unit in ("packets", "weight"):
         assert total(text, f"switchd_{unit}_received_total") == port["received"][unit]
         assert total(text, f"switchd_{unit}_transmitted_total") == port["transmitted"][unit]

@@ -326,7 +326,9 @@ def test_both_directions_and_the_scenario_are_shown(page, serve, cleanup):
     page.click("#show-back")
     expect(page.locator("#choices tr").first).to_contain_text("100%")
     daemon.step(ms=10)
-    expect(page.locator("#choices tr").first).to_contain_text("next of its stream")
+    expect(page.locator("#choices tr").first).to_contain_text(
+        "port0-back-2"
+    )  # The first is on the link.
     daemon.step(ms=10_000)
     expect(page.locator("#progress")).to_contain_text("phase 3 of 3, which holds from now on")
     expect(back.locator(".link")).to_contain_text("down by the scenario")

@@ -25,12 +25,13 @@ from switchd.core.queue.summaries import TOTALS
 from switchd.core.scheduler import Scheduler
 
 
-def _part(path: str) -> Any:
+def _part(path: str, doc: str) -> Any:
     """Make a property for the attribute at this path in the port's kernel."""
     owner, _, name = f"_kernel.{path}".rpartition(".")
     return property(
         attrgetter(f"{owner}.{name}"),
         lambda port, value: setattr(attrgetter(owner)(port), name, value),
+        doc=doc,
     )
 
 
@@ -42,22 +43,36 @@ class Port:
     A change of the link that a watcher makes while a slot is played holds from the next slot.
     """
 
-    slot: int = _part("transmitter.slot")  # The next slot to be decided.
-    capacity: int | None = _part("intake.capacity")
-    buffer_bytes: int | None = _part("intake.buffer_bytes")  # For all pending payloads.
-    overflow: Overflow = _part("intake.overflow")
-    scheduler: Scheduler = _part("picker.scheduler")
-    seed: int = _part("picker.seed")
-    has_drawn: bool = _part("picker.has_drawn")  # Whether this scheduler has used any randomness.
-    flows: Books = _part("ledger.flows")
-    received: Tally = _part("ledger.received")
-    transmitted: Tally = _part("ledger.transmitted")
-    dropped: dict[DropReason, Tally] = _part("ledger.dropped")
-    wasted_bytes: int = _part("ledger.wasted_bytes")
-    on_admit: Callable[[Packet], object] | None = _part("watchers.on_admit")
-    on_transmit: Callable[[Packet, int], object] | None = _part("watchers.on_transmit")
-    on_drop: Callable[[Packet, DropReason, int], object] | None = _part("watchers.on_drop")
-    on_failure: Callable[[SchedulerError], Scheduler] | None = _part("picker.on_failure")
+    slot: int = _part("transmitter.slot", "The next slot to be decided.")
+    capacity: int | None = _part("intake.capacity", "The most packets that may be pending.")
+    buffer_bytes: int | None = _part(
+        "intake.buffer_bytes", "The most bytes that pending payloads may hold."
+    )
+    overflow: Overflow = _part("intake.overflow", "What is dropped when the buffer is full.")
+    scheduler: Scheduler = _part("picker.scheduler", "The present scheduler.")
+    seed: int = _part("picker.seed", "The seed of the scheduler's draws.")
+    has_drawn: bool = _part("picker.has_drawn", "Whether this scheduler has used any randomness.")
+    flows: Books = _part("ledger.flows", "The totals of each flow, by name.")
+    received: Tally = _part("ledger.received", "The total of what was admitted.")
+    transmitted: Tally = _part("ledger.transmitted", "The total of what was sent.")
+    dropped: dict[DropReason, Tally] = _part(
+        "ledger.dropped", "The total of what was dropped, by reason."
+    )
+    wasted_bytes: int = _part(
+        "ledger.wasted_bytes", "Bytes sent of packets that were then dropped."
+    )
+    on_admit: Callable[[Packet], object] | None = _part(
+        "watchers.on_admit", "Called with each packet that is admitted."
+    )
+    on_transmit: Callable[[Packet, int], object] | None = _part(
+        "watchers.on_transmit", "Called with each packet that is sent, and its slot."
+    )
+    on_drop: Callable[[Packet, DropReason, int], object] | None = _part(
+        "watchers.on_drop", "Called with each dropped packet, the reason and the slot."
+    )
+    on_failure: Callable[[SchedulerError], Scheduler] | None = _part(
+        "picker.on_failure", "Called with a scheduler's error. Returns the next scheduler."
+    )
 
     def __init__(
         self,

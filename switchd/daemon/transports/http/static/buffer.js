@@ -82,19 +82,10 @@ function showChoices(port, { chain, choices, sending, last_sent: sent }, names) 
     return row([name, id, legendKey(flow, colourOf(flow)), number(weight), ...(bytes ? [short(worth(packet))] : []), left, chance]);
   }
   const densestFirst = choices.slice(0, TABLE_ROWS).sort((a, b) => worth(b) - worth(a));
-  // A stream keeps its order, so while its head is on the link the pick of any of it has no name yet.
-  const isUnnamed = (packet) => packet.id === sending?.id;
-  const unlikely = choices.some(isUnnamed) ? [] : chain.filter((packet) => !packet.probability);
+  const unlikely = chain.filter((packet) => !packet.probability);
   const likely = [...densestFirst, ...unlikely].slice(0, TABLE_ROWS);
   const chanceOf = ({ probability }) => (probability === null ? "–" : percent(probability));
-  const rows = likely.map((packet) => {
-    const made = rowOf(packet, chanceOf(packet), packet.urgent ? "urgent" : names.get(packet.id));
-    if (isUnnamed(packet)) {
-      made.cells[1].textContent = "next of its stream";
-      for (const cell of [...made.cells].slice(3, -1)) cell.textContent = "–";
-    }
-    return made;
-  });
+  const rows = likely.map((packet) => rowOf(packet, chanceOf(packet), packet.urgent ? "urgent" : names.get(packet.id)));
   fill(byId("choices"), rows);
   fill(byId("just-sent"), sent ? [rowOf(sent, "last sent")] : []);
   fill(byId("on-link"), sending ? [rowOf(sending, "on the link")] : []);
