@@ -171,3 +171,4 @@ def test_a_sweep_takes_a_profile_and_a_scenario(tmp_path):
     assert first.setup.conditions.link.bandwidth.rate == 200e3
     assert first.setup.conditions.changes == ((1000, None, False),)
     assert first.details != other.details
+    assert other.labels()["link"] == "1s up; 1s 9kbit"

@@ -20,13 +20,14 @@ def command(
     """
     from switchd.cli.comparison import print_arrivals
     from switchd.lab.replay import replay
+    from switchd.lab.wording import counted
 
     result = replay(recording, allow_files=allow_files)
     if format is Format.TABLE:
         print_arrivals(result, result["deadline_at"] == "arrival")
     print_result(format, result, totals_rows(result))
     if result["on_the_wire"]:
-        note(f"{result['on_the_wire']:,} packets were still on the wire, and count as undelivered")
+        note(f"still on the wire, and so undelivered: {counted(result['on_the_wire'], 'packet')}")
     if result["link"]:
         warn(f"the recording lacks the slots of {result['link']}, so times are at its mean rate")
     if not result["matches"]:
@@ -35,4 +36,4 @@ def command(
     if not result["complete"]:
         warn("the recording has no end line; it was replayed up to its last whole line")
     runs = f" of {result['runs']} runs; the totals are the last run's" if result["runs"] > 1 else ""
-    note(f"the replay matches, in all {result['outcomes']:,} outcomes{runs}")
+    note(f"the replay matches, with {counted(result['outcomes'], 'outcome')}{runs}")

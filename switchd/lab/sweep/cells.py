@@ -131,7 +131,9 @@ def _rate_of(bandwidth: Bandwidth) -> float:
 
 
 def _link_name(name: str | None, conditions: Conditions) -> str | None:
-    return None if conditions.link is None else name or format_rate(conditions.link.bandwidth.rate)
+    if conditions.link is None:
+        return None
+    return name or conditions.scenario or format_rate(conditions.link.bandwidth.rate)
 
 
 def _digest(value: object) -> str:

@@ -63,6 +63,8 @@ function packetFacts({ forward, back }, isFree) {
   ];
 }
 
+const deviceName = ({ name, namespace }) => (namespace ? `${name} in namespace ${namespace}` : name);
+
 export function showParts(ways) {
   const { uplink, store, downlink, mqtt, tcp, udp, tun } = ways[0];
   const isFree = ways.length === 1;
@@ -75,7 +77,7 @@ export function showParts(ways) {
     notTaken && ["MQTT output", [["Broker", mqtt.broker], ["Never taken", byReason(mqtt.undelivered), "failed"]]],
     tcp?.relays.length && ["TCP", tcpFacts(tcp)],
     udp?.relays.length && ["UDP", [...relayFacts(udp), ...packetFacts(udp, isFree)]],
-    tun && ["TUN", [["Devices", tun.devices.map(({ name, namespace }) => namespace ?? name).join(", ")], ...packetFacts(tun, isFree)]],
+    tun && ["TUN", [["Devices", tun.devices.map(deviceName).join(", ")], ...packetFacts(tun, isFree)]],
   ].filter(Boolean);
   byId("parts").hidden = !parts.length;
   fill(byId("parts"), parts.map(([title, pairs]) => element("section", "card", element("h2", "", title), element("dl", "", ...facts(pairs)))));
