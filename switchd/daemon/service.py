@@ -208,11 +208,11 @@ class Service:
         return relay
 
     def _has_timeline(self) -> bool:
-        """Say whether the link changes with time, so that the clock must wait for the user."""
+        """Say whether a demo or a changing link follows the clock, so that it must start last."""
         links = [engine.link for engine in self.player.engines]
         varies = any(link.bandwidth is not None and link.bandwidth.varies for link in links)
         is_timed = varies or self._settings.link is not None or self._settings.scenario is not None
-        return is_timed and not self.player.clock.manual
+        return (is_timed or self._settings.demo) and not self.player.clock.manual
 
     def _open_recordings(self, cleanup: ExitStack) -> None:
         out, back = self._recorders

@@ -197,7 +197,7 @@ def serve(**options: Any) -> RunningPort:
         unless_started.callback(daemon.stop)
         port = RunningPort(daemon, _token(options) or _token(in_file), key)
         _wait_for_brokers(port)
-        if port.status()["paused"]:  # A link that changes with time has waited for this moment.
+        if port.status()["paused"]:  # A demo, or a link that changes, has waited for this moment.
             port.change(paused=False)
         unless_started.pop_all()
         port._files.push(files.pop_all())

@@ -84,9 +84,12 @@ def test_the_default_mqtt_port_gives_way_if_taken(caplog):
 
 
 def test_the_demo_overloads_the_port_with_three_flows(serve):
-    daemon = serve("--demo", "--shadow", "fifo", "--seed", 1)
+    daemon = serve(
+        "--demo", "--shadow", "fifo", "--seed", 1, "--mqtt", "embedded", "--mqtt-port", 0
+    )
     daemon.wait_until(lambda: daemon.status()["dropped"]["expired"]["packets"] > 100)
     assert daemon.status()["flows"].keys() == {"voice", "video", "bulk"}
+    assert daemon.status()["mqtt"]["undelivered"]["disconnected"] == 0  # It waited for the broker.
 
 
 def test_a_plug_in_file_schedules_live(serve, tmp_path):
