@@ -182,7 +182,7 @@ def describe_arrivals(document: Document) -> str:
     text = f"With {best['scheduler']}, {percent(best['in_time'])} of the packets arrived in time"
     if latency := best.get("latency_ms"):
         mean, p99 = (format_time(float(f"{latency[k]:.3g}") * MILLISECOND) for k in ("mean", "p99"))
-        text += f". Packets took {mean} on average, and 99% at most {p99}"
+        text += f". Those delivered took {mean} on average, with a 99th percentile of {p99}"
     flows = best["flows"]
     worst = min(flows, key=lambda flow: flows[flow]["in_time"])
     if len(flows) > 1 and flows[worst]["in_time"] < 1:
