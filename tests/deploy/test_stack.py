@@ -47,6 +47,7 @@ def start_link(serve, cleanup):
     return daemon, exchange
 
 
+@pytest.mark.slow
 def test_every_dashboard_query_has_data(tmp_path, serve, mosquitto, cleanup):
     services = compose_services()
     mqtt, web = free_port(), free_port()

@@ -26,7 +26,7 @@ def test_the_python_page():
 @pytest.mark.parametrize(
     "page",
     [
-        "experiments.md",
+        pytest.param("experiments.md", marks=pytest.mark.slow),
         "traces.md",
         "bandwidth.md",
         "scenarios.md",

@@ -75,6 +75,7 @@ def test_a_sweep_gives_a_tidy_table_and_a_plot_and_keeps_what_an_edit_leaves_tru
     assert "16 of 24 runs are done" in sweep_here(grid).stderr
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_file(grid, tmp_path, cleanup):
     port = free_port()
     dask = [sys.executable, "-m", "dask"]

@@ -173,6 +173,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow  # Each makes and reads up to hundreds of megabytes.
 @pytest.mark.parametrize("name", CASES)
 def test_it_is_read_or_refused_within_the_cap(run, name):
     command, make, words = CASES[name]
