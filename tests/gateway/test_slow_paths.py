@@ -103,6 +103,7 @@ def test_the_score_carries_a_caveat_once_a_full_window_has_cost_a_packet(gateway
     site.relay.restore()
     site.settled()
     assert site.port.stop() == 0 and "Confirmed by the uplink: 1\n" in site.port.stdout
+    assert "leave out the path to the uplink" in site.port.stdout
 
 
 @pytest.mark.slow

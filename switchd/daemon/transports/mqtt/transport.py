@@ -355,7 +355,10 @@ class Mqtt(Transport):
     def closing_notes(self) -> list[str]:
         if not (output := self._output):
             return []
-        notes = [f"Confirmed by the uplink: {output.delivered:,}"] if self._uplink else []
+        notes = []
+        if self._uplink:
+            notes.append("The flows' times end at the port, and leave out the path to the uplink.")
+            notes.append(f"Confirmed by the uplink: {output.delivered:,}")
         if superseded := output.undelivered["superseded"]:
             notes.append(f"Transmitted, and then superseded by a newer message: {superseded:,}")
         if lost := sum(output.undelivered.values()) - superseded + output.waiting:
