@@ -1,6 +1,7 @@
 """An uplink that leads back to the local broker."""
 
 from switchd.daemon.transports.mqtt import loops
+from switchd.daemon.transports.mqtt.messages import DeviceMessage
 from tests.gateway.rig import OPEN, rule, settled, with_rules
 from tests.support import run_switchd, wait_for
 
@@ -58,3 +59,12 @@ def test_a_device_that_repeats_itself_is_no_loop(gateway):
         site.device.publish("plant/heartbeat", "1")
         site.cloud.wait(count)
     assert (skipped(site.port), site.port.stderr) == (0, "")
+
+
+def test_what_was_sent_is_forgotten_once_it_can_be_no_echo(monkeypatch):
+    guard = loops.LoopGuard("site/", print)
+    for second in range(1000):
+        monkeypatch.setattr(loops, "monotonic", lambda now=second: now)
+        guard.sending(DeviceMessage("a", b"%d" % second, 1, False, None, print, "a"))
+    assert len(guard._sent) == 1 + loops.PREFIXED_ECHO_SECONDS
+    assert guard.is_echo(DeviceMessage("site/a", b"940", 1, False, None, print, "a"))

@@ -1,5 +1,6 @@
 """Connections across `--tcp`, between plain sockets."""
 
+import asyncio
 import select
 import signal
 import socket
@@ -10,9 +11,10 @@ from contextlib import suppress
 
 import pytest
 
+from tests.daemon.rig import Rig
 from tests.ip.web import content, relay_ports, relays_to
 from tests.servers import assert_books_balance
-from tests.support import free_port, run_switchd, wait_for
+from tests.support import free_port, left_in_cycles, run_switchd, wait_for
 
 MANUAL = "--clock", "manual"
 
@@ -519,3 +521,25 @@ def test_a_relay_that_cannot_work_is_refused(arguments, message):
     flags = arguments.format(free=free_port(), other=free_port()).split()
     run = run_switchd("serve", "--port", 0, "--mqtt", "off", *flags)
     assert run.returncode == 2 and message in run.stderr
+
+
+def test_a_finished_connection_is_freed_without_the_garbage_collector(cleanup):
+    server = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
+    rig = Rig(clock="manual", bandwidth="1Mbit", tcp=[f"0=127.0.0.1:{server.getsockname()[1]}"])
+    tcp = rig.service.transports[-1]
+
+    async def connect_and_reset():
+        await tcp.open()
+        accepting = asyncio.create_task(tcp.run())
+        address = "127.0.0.1", tcp.status()["tcp"]["relays"][0]["port"]
+        cleanup.enter_context(socket.create_connection(address))
+        while not is_readable(server):
+            await asyncio.sleep(0.001)
+            await rig.player.step(100)
+        assert tcp.reset_connections() == 1
+        await rig.player.step(5000)
+        accepting.cancel()
+        tcp.close()
+
+    left = left_in_cycles(lambda: asyncio.run(connect_and_reset()))
+    assert not left & {"Connection", "End", "Dialler"}

@@ -54,7 +54,8 @@ class LoopGuard:
         before = self._sent.pop(key, None)
         copies = before.copies if before and now - before.when < ECHO_SECONDS else 0
         self._sent[key] = Sent(now, message.repeats, copies + 1)
-        if len(self._sent) > MOST_REMEMBERED:
+        oldest = next(iter(self._sent.values()))
+        if len(self._sent) > MOST_REMEMBERED or now - oldest.when > PREFIXED_ECHO_SECONDS:
             self._sent.popitem(last=False)
         if self._marks_all or message.repeats == MARK_AT:
             properties = message.properties or {}

@@ -71,6 +71,7 @@ class End:
 
     def close(self, *, reset: bool) -> None:
         self._is_closed, self.other = True, None
+        self._on_signal = lambda signal: None  # A cycle would wait for a full garbage collection.
         self._await_readable(False)
         self._await_writable(False)
         if reset:

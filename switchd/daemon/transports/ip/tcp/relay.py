@@ -90,6 +90,11 @@ class Dialler:
         self._try_next()
 
     def cancel(self) -> None:
+        """Give up for good, and let go of `done`."""
+        self._close_socket()
+        self._done = lambda sock, error: None
+
+    def _close_socket(self) -> None:
         if self._socket is not None:
             self._loop.remove_writer(self._socket.fileno())
             self._socket.close()
@@ -129,7 +134,7 @@ class Dialler:
         self._schedule(self._check)
 
     def _fail(self, error: OSError) -> None:
-        self.cancel()
+        self._close_socket()
         if self._untried:
             return self._try_next()
         self._relay.note_failure(error)
