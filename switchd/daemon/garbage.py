@@ -11,7 +11,7 @@ import sys
 from switchd.daemon.engine.player import Player
 
 YOUNG_OBJECTS, NEVER = 5000, 2**30
-YOUNG_SECONDS, CHECKS_APART = 0.2, 25
+YOUNG_SECONDS, CHECKS_APART = 0.04, 125
 BLOCKS_PER_PACKET = 12  # For each port and the optimum; on the high side.
 GROWTH = 1.25
 
