@@ -11,7 +11,7 @@ import sys
 from switchd.daemon.engine.player import Player
 
 YOUNG_OBJECTS, NEVER = 5000, 2**30
-YOUNG_SECONDS, CHECKS_APART = 0.04, 125
+YOUNG_SECONDS, CHECKS_APART = 0.1, 50
 BLOCKS_PER_PACKET = 12  # For each port and the optimum; on the high side.
 GROWTH = 1.25
 
@@ -24,6 +24,9 @@ async def collect_garbage(player: Player) -> None:
         for _ in range(CHECKS_APART):
             await asyncio.sleep(YOUNG_SECONDS)
             gc.collect(1)  # The threshold counts growth, and there is none while packets turn over.
+            while player.is_mid_slot:  # A heavy slot can make millions of objects a second.
+                await asyncio.sleep(0.001)
+                gc.collect(1)
         if not player.long_work.locked() and _blocks_beside_packets(player) > GROWTH * usual:
             gc.collect()
             usual = max(usual, _blocks_beside_packets(player))
