@@ -158,7 +158,7 @@ def lateness(folder):
     yield f"p99 {ours * 1000:.2f} ms; bare loop {bare * 1000:.2f} ms; {ours / bare:.2f}x"
 
 
-def idle(folder):
+def idle_cpu(folder):
     with daemon() as port:
         family = [parent := psutil.Process(port.process.pid), *parent.children()]
         time.sleep(1)
@@ -195,4 +195,4 @@ def memory(folder):
     yield ", ".join(sizes)
 
 
-BENCHMARKS = [http, highest_rate, highest_rate_with_mqtt, lateness, idle, memory]
+BENCHMARKS = [http, highest_rate, highest_rate_with_mqtt, lateness, idle_cpu, memory]
