@@ -99,6 +99,7 @@ def test_it_shows_mix_rs_odds_and_keeps_names_as_text(page, slots):
         expect(page.locator(unused)).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_scores_are_marked_as_mixed_once_the_scheduler_has_changed(page, slots):
     slots.change(scheduler="edf")  # Before any packet, so Mix-R has had no part.
     slots.step(200)
@@ -117,6 +118,7 @@ def test_scores_are_marked_as_mixed_once_the_scheduler_has_changed(page, slots):
     expect(page.locator(".caveat")).to_be_hidden()
 
 
+@pytest.mark.slow
 def test_a_byte_link_is_shown_in_its_units_and_can_be_changed(page, byte_link):
     byte_link.change(delay="20ms")
     byte_link.send([{"deadline_ms": ms} for ms in (100, 150)], weight=1, size=100, flow="alarm")
@@ -144,6 +146,7 @@ def test_a_byte_link_is_shown_in_its_units_and_can_be_changed(page, byte_link):
     expect(page.locator("#control-result")).to_contain_text("At 214 ms the link had sent port0-3")
 
 
+@pytest.mark.slow
 def test_the_next_pick_has_the_packet_on_the_link_and_the_density(page, byte_link):
     byte_link.send(id="first", weight=1, size=100, deadline_ms=1000)
     byte_link.step(ms=10)
@@ -159,6 +162,7 @@ def test_the_next_pick_has_the_packet_on_the_link_and_the_density(page, byte_lin
         expect(page.locator("#control-result")).to_contain_text(f"had sent {id} of default")
 
 
+@pytest.mark.slow
 def test_step_crosses_a_scenarios_outage_and_an_unused_way_back_is_hidden(page, byte_link, cleanup):
     byte_link.change(scenario="5s down; 1s up")
     cleanup.callback(byte_link.change, scenario="none")
@@ -169,6 +173,7 @@ def test_step_crosses_a_scenarios_outage_and_an_unused_way_back_is_hidden(page, 
     expect(page.locator("#control-result")).to_contain_text("At 5.1 s the link had sent patient")
 
 
+@pytest.mark.slow
 def test_waiting_packets_count_and_only_all_is_100_percent(page, byte_link):
     byte_link.send([{}] * 5002, weight=1, size=1, deadline_ms=60_000, flow="many")
     byte_link.step(ms=1)
@@ -180,6 +185,7 @@ def test_waiting_packets_count_and_only_all_is_100_percent(page, byte_link):
     expect_flow(page, "many", arrived="100.0%", waiting="0", oldest="–")
 
 
+@pytest.mark.slow
 def test_every_flow_is_listed_in_full_and_those_that_starve_come_first(page, byte_link):
     names = [f"sensors/building-a/floor-2/room-{n}/temperature" for n in range(1, 21)]
     packets = [{"flow": name, "weight": 20 - n} for n, name in enumerate(names)]
@@ -196,6 +202,7 @@ def test_every_flow_is_listed_in_full_and_those_that_starve_come_first(page, byt
 
 
 @pytest.mark.parametrize("link", ["slots", "byte_link"])
+@pytest.mark.slow
 def test_the_example_does_what_it_says_whatever_the_port_is_doing(page, link, request):
     daemon = request.getfixturevalue(link)
     daemon.change(scheduler="greedy", up=False)
@@ -215,6 +222,7 @@ def test_the_example_does_what_it_says_whatever_the_port_is_doing(page, link, re
     assert daemon.status() == before
 
 
+@pytest.mark.slow
 def test_reset_needs_an_answer_and_nothing_of_the_old_run_stays(page, slots):
     slots.change(scheduler="fq-codel:target_ms=7")
     slots.send([{"flow": f"old{n}"} for n in range(7)], weight=1, deadline=9)
@@ -243,6 +251,7 @@ def test_reset_needs_an_answer_and_nothing_of_the_old_run_stays(page, slots):
     expect(page.locator("#control-result")).to_be_empty()
 
 
+@pytest.mark.slow
 def test_everything_works_by_keyboard(page, serve):
     daemon = serve()
     page.goto(daemon.url)
@@ -272,6 +281,7 @@ def test_everything_works_by_keyboard(page, serve):
     assert (status["rate"], status["scheduler"], status["paused"]) == (25, "fifo", True)
 
 
+@pytest.mark.slow
 def test_it_asks_for_the_token_and_follows_a_restart(page, serve):
     command = [*serve_command(), "--token", "sesame", "--port", free_port()]
     daemon = serve(command=command)
@@ -380,6 +390,7 @@ def test_a_gateway_shows_its_parts_and_says_what_it_has_lost(
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.slow
 def test_a_failed_recording_is_told_and_a_full_buffer_is_sampled(page, serve):
     daemon = serve("--clock", "manual", "--no-optimum", "--record", "/dev/full")
     daemon.send([{"weight": 10**6 + n, "deadline": 1 + n} for n in range(20_000)])
@@ -392,6 +403,7 @@ def test_a_failed_recording_is_told_and_a_full_buffer_is_sampled(page, serve):
     expect(page.locator("body")).to_have_css("background-color", "rgb(16, 19, 24)")
 
 
+@pytest.mark.slow
 def test_the_bodies_that_the_api_page_fills_in_are_accepted(page, slots):
     page.goto(slots.url + "/docs")
     for operation in ("change_port", "step_clock"):

@@ -38,9 +38,8 @@ def test_the_readmes_three_jobs(tmp_path):
     assert_as_shown([sizing, (seconds.sub("", shown), seconds.sub("", printed)), gateway])
 
 
-@pytest.mark.parametrize(
-    "page", ["size-a-link.md", pytest.param("study-a-scheduler.md", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["size-a-link.md", "study-a-scheduler.md"])
 def test_an_offline_guide_prints_what_it_shows(page, tmp_path):
     assert_as_shown(follow(page, tmp_path)[0])
 

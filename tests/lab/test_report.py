@@ -14,6 +14,7 @@ HOSTILE = "<img src=x onerror=alert(1)>$x$\x1b[31m"
 
 
 @pytest.mark.parametrize("flags", [[], ["--no-optimum", "--runs", 3]])
+@pytest.mark.slow
 def test_the_report_opens_offline_and_names_stay_text(page, tmp_path, flags):
     with (tmp_path / "<b>.csv").open("w") as file:
         rows = [(n // 2, 1 + n % 2 * 8, 1, HOSTILE if n % 2 else "low") for n in range(40)]
