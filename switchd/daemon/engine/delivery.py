@@ -8,7 +8,7 @@ from switchd.core.link.effects import Crossing
 from switchd.core.link.wire import Wire
 from switchd.core.link.wire_driver import LossCause, WireDriver
 from switchd.core.packet import Packet
-from switchd.core.port.books import Tally
+from switchd.core.port.books import Tally, count
 from switchd.core.port.port import Port, kernel_of
 from switchd.daemon.engine.clock import Clock
 from switchd.daemon.engine.envelope import (
@@ -128,11 +128,7 @@ class Delivery:
         self.arrivals.add(self._ledger.flow_of(packet), latency, in_time)
 
     def _lose(self, packet: Packet, cause: LossCause, slot: int, crossing: Crossing) -> None:
-        tally = self.lost[self._ledger.flow_of(packet)]
-        tally.packets += 1
-        tally.weight += packet.weight
-        if tally.bytes is not None:
-            tally.bytes += packet.remaining
+        count(packet, self.lost[self._ledger.flow_of(packet)])
         self.lost_by_cause[cause] = self.lost_by_cause.get(cause, 0) + 1
         for listener in self._on.lose:
             listener(packet, cause, slot)

@@ -1,5 +1,6 @@
 """A histogram of plain numbers. prometheus-client's own takes a lock for each observation."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 
 DELAY_SLOTS = (0, 1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 100_000)
@@ -13,13 +14,10 @@ class Histogram:
     __slots__ = ("bounds", "counts", "total")
 
     def __init__(self, bounds: Sequence[float]) -> None:
-        self.bounds = [float(bound) for bound in bounds]
+        self.bounds = bounds
         self.counts = [0] * (len(bounds) + 1)
         self.total = 0.0
 
     def observe(self, value: float, times: int = 1) -> None:
-        bucket = 0
-        while bucket < len(self.bounds) and self.bounds[bucket] < value:
-            bucket += 1
-        self.counts[bucket] += times
+        self.counts[bisect_left(self.bounds, value)] += times
         self.total += value * times
